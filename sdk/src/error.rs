@@ -42,6 +42,10 @@ pub enum Error {
     ZoneState,
     /// Too many zones are open.
     TooManyZones,
+    /// The zone is worn out, and can only be read.
+    ZoneReadOnly,
+    /// The zone is worn out, and holds nothing.
+    ZoneOffline,
 }
 
 impl fmt::Display for Error {
@@ -62,6 +66,8 @@ impl fmt::Display for Error {
             Self::ZoneOrder => "the write is not at the zone's write pointer",
             Self::ZoneState => "the zone's state does not allow that",
             Self::TooManyZones => "too many zones are open",
+            Self::ZoneReadOnly => "the zone is read-only",
+            Self::ZoneOffline => "the zone is offline",
         })
     }
 }

@@ -31,7 +31,8 @@ pub struct Geometry {
     pub discarded_zero: bool,
     /// Nothing that changes the contents reaches the drive.
     pub read_only: bool,
-    /// Set if the drive must be written in order, zone by zone.
+    /// Set if the drive must be written in order, zone by zone. It then takes each zone's writes
+    /// in order of arrival, so several can be in flight. See [`crate::ZoneTable`].
     pub zones: Option<Zones>,
 }
 
@@ -113,7 +114,7 @@ pub struct Zones {
     pub size: u64,
     /// How much of each zone can be written.
     pub capacity: u64,
-    /// How many zones can be partly written at once.
+    /// How many zones can be open or closed at once. `u32::MAX` for no limit.
     pub max_open: u32,
     /// Zone `z` is on channel `z % channels`. 0 if the drive does not say.
     pub channels: u32,
@@ -149,15 +150,26 @@ pub enum ZoneState {
     Empty,
     /// It is being written.
     Open,
+    /// It was opened by [`ZoneAction::Open`].
+    HeldOpen,
     /// It is partly written, and at rest.
     Closed,
     /// It takes no more until it is reset.
     Full,
-    /// It is worn out.
+    /// It is worn out, and can only be read.
+    ReadOnly,
+    /// It is worn out, and holds nothing.
     Offline,
 }
 
-/// A change to a zone's state.
+impl ZoneState {
+    /// Whether it counts against [`Zones::max_open`].
+    pub const fn is_active(self) -> bool {
+        matches!(self, Self::Open | Self::HeldOpen | Self::Closed)
+    }
+}
+
+/// A change to a zone's state. A reset or a finish needs no flush.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ZoneAction {

@@ -5,6 +5,7 @@ pub use crate::persist::memory::holds_writes;
 pub use crate::service::Settings;
 pub use crate::small_blocks::small_blocks;
 pub use crate::store::{Counters, Latencies, Traffic};
+pub use crate::zones::Appends;
 
 use crate::{Request, Result, Setup, SetupError};
 use leap_executor::Frame;

@@ -50,6 +50,7 @@ mod transform;
 #[doc = include_str!("../../docs/sdk.md")]
 #[allow(clippy::needless_doctest_main, reason = "the page shows whole programs")]
 pub mod tutorial {}
+mod zones;
 
 pub use buffer::{Buffer, Sink, Source, Stable};
 pub use context::Context;
@@ -66,6 +67,7 @@ pub use settings::{Interval, Size};
 pub use status::{Metric, State, Status};
 pub use store::{Call, Store};
 pub use transform::{Sector, Transform, Transformed};
+pub use zones::ZoneTable;
 
 /// What nearly every service needs.
 pub mod prelude {

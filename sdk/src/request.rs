@@ -2,6 +2,9 @@
 
 use crate::{Sink, Source, Time};
 
+/// A ticket has the bits below this, and the one above.
+const TICKETED: u64 = 1 << 62;
+
 /// Who wants an operation, and how. Pass it on to the operations that serve it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -49,6 +52,18 @@ impl Request {
     #[must_use]
     pub const fn with_fua(self, fua: bool) -> Self {
         Self { fua, ..self }
+    }
+
+    /// An append, with a random number by which a drive knows it if it is [`Request::repeated`].
+    /// One without a ticket is stored again. The ticket travels as a deadline centuries away.
+    #[must_use]
+    pub const fn with_ticket(self, ticket: u64) -> Self {
+        Self { deadline: Time::from_nanos(ticket & (TICKETED - 1) | TICKETED << 1), ..self }
+    }
+
+    /// What tells this append from others, if [`Request::with_ticket`] made it. It is never 0.
+    pub fn ticket(&self) -> Option<u64> {
+        Some(self.deadline.as_nanos()).filter(|nanos| nanos / TICKETED == 2)
     }
 }
 

@@ -80,7 +80,10 @@ pub(super) async fn wipe(store: &Store) -> Result {
     let request = Request::new();
     if let Some(zones) = store.geometry().zones {
         for zone in (2..store.size() / zones.size).chain([0, 1]) {
-            store.manage_zone(zone * zones.size, ZoneAction::Reset, request).await?;
+            match store.manage_zone(zone * zones.size, ZoneAction::Reset, request).await {
+                Err(Error::ZoneOffline | Error::ZoneReadOnly) if zone >= 2 => {}
+                outcome => outcome?,
+            }
         }
         return store.flush(request).await;
     }

@@ -10,8 +10,8 @@ pub use counters::{Counters, Latencies, Traffic};
 
 use crate::host::Bare;
 use crate::{
-    Context, Drive, Error, Export, Geometry, Request, Result, Setup, SetupError, Sink, Source,
-    State, Status,
+    Context, Drive, Error, Export, Geometry, RangeLock, Request, Result, Setup, SetupError, Sink,
+    Source, State, Status,
 };
 use erased::Erased;
 use serde_json::Value;
@@ -31,6 +31,23 @@ struct Layer {
     context: Context,
     counters: Rc<Counters>,
     geometry: Geometry,
+    /// It is neither read-only nor zoned.
+    takes_any_write: bool,
+    /// Keeps the pieces of a write to a zone together.
+    zone_turns: Option<RangeLock>,
+}
+
+impl Layer {
+    fn new(
+        drive: impl Drive,
+        context: Context,
+        counters: Rc<Counters>,
+        geometry: Geometry,
+    ) -> Self {
+        let zone_turns = geometry.zones.map(|_| RangeLock::new(1));
+        let takes_any_write = !geometry.read_only && zone_turns.is_none();
+        Self { drive: Box::new(drive), context, counters, geometry, takes_any_write, zone_turns }
+    }
 }
 
 impl Store {
@@ -44,19 +61,22 @@ impl Store {
             && geometry.max_transfer > 0
             && whole_blocks(geometry.max_transfer.into())
             && geometry.boundary.is_none_or(|at| at.is_power_of_two() && whole_blocks(at.into()))
-            && geometry.zones.is_none_or(|zones| zones.size > 0 && whole_blocks(zones.size));
+            && geometry.zones.is_none_or(|zones| {
+                (1..=zones.size).contains(&zones.capacity)
+                    && whole_blocks(zones.size | zones.capacity)
+            });
         if !sound {
             return Err(SetupError::new(format!("its geometry is not sound: {geometry:?}")));
         }
-        Ok(Self(Rc::new(Layer { drive: Box::new(drive), context, counters, geometry })))
+        Ok(Self(Rc::new(Layer::new(drive, context, counters, geometry))))
     }
 
     /// A store that is only planned, or that could not be opened. Every request fails.
     #[doc(hidden)]
     pub fn absent(name: &str, geometry: Geometry, reason: &str) -> Self {
         let context = Context::new(name, Rc::new(Bare::default()));
-        let drive = Box::new(Absent { geometry, reason: reason.into() });
-        Self(Rc::new(Layer { drive, context, counters: Rc::default(), geometry }))
+        let drive = Absent { geometry, reason: reason.into() };
+        Self(Rc::new(Layer::new(drive, context, Rc::default(), geometry)))
     }
 
     /// Its name in the manifest.

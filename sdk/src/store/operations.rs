@@ -39,7 +39,7 @@ impl Store {
         let (layer, len) = (&*self.0, from.len() as u64);
         layer.counters.count_write(len);
         let (timed, request) = (request.timed, Packed::new(request));
-        if self.fits(offset, len) && !timed && !layer.geometry.read_only {
+        if self.fits(offset, len) && !timed && layer.takes_any_write {
             return Call::at(layer, Stage::Write(offset, from, request));
         }
         let write = move |piece: Range<u64>| {
@@ -206,9 +206,22 @@ impl Store {
             self.check(offset, len, is_write)?;
             let began = request.unpack().timed.then(precise_now);
             let legs = self.split(offset..offset + len, u64::MAX).map(&start);
+            let mut turn = None;
+            if let (true, Some(zones), Some(turns)) =
+                (is_write, self.geometry().zones, &self.0.zone_turns)
+            {
+                // No part may land of a write that would leave its zone.
+                if !self.fits(offset, len) && offset % zones.size + len > zones.capacity {
+                    return Err(Error::ZoneBoundary);
+                }
+                let index = offset / zones.size;
+                turn = Some(turns.exclusive(index..index + 1).await);
+            }
             if self.fits(offset, len) {
+                // The zone's next write starts after this one has, and need not wait for its end.
+                drop(turn);
                 start(offset..offset + len).await?;
-            } else if is_write && self.geometry().zones.is_some() {
+            } else if turn.is_some() {
                 for leg in legs {
                     leg.await?;
                 }

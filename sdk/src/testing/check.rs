@@ -1,5 +1,6 @@
 //! The conformance kit: rounds of load, each ended by a crash or a reopening.
 
+mod load;
 mod trial;
 
 use super::Simulation;

@@ -1,6 +1,7 @@
 //! A simulated disk, as a test handles it.
 
 mod drive;
+mod zoned;
 
 use super::medium::{Image, Medium, PAGE, within_page};
 use super::stack::Keys;
@@ -13,6 +14,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
+pub(super) use zoned::ZonedDrive;
+use zoned::{Platter, ZoneKeys};
 
 /// A store of type `disk`. It completes requests out of order, tears writes, and loses what was
 /// not flushed at a power cut. It outlives crashes. Clones are the same disk.
@@ -21,6 +24,10 @@ use std::time::Duration;
 /// keys that are left out: `block_size`, `volatile_cache`, `atomic_size`, `boundary`,
 /// `max_transfer`, `discarded_zero` and the typical `latency`. Seed 0 chooses the plainest.
 /// It also takes `metadata_size` and `read_only`.
+///
+/// The table `zones` makes it zoned. That needs a `size`, and takes `capacity`, `max_open`,
+/// `channels`, `chips_per_channel`, the numbers of the zones that are `offline`, and the
+/// `endurance` in resets after which a zone wears out.
 #[derive(Clone)]
 pub struct Disk(Rc<Device>);
 
@@ -36,6 +43,7 @@ struct Device {
     unreadable: RefCell<BTreeSet<u64>>,
     commands: Cell<u64>,
     running: RefCell<Vec<u64>>,
+    platter: Option<Rc<Platter>>,
 }
 
 #[derive(Deserialize)]
@@ -53,6 +61,7 @@ struct DiskKeys {
     metadata_size: u32,
     #[serde(default)]
     read_only: bool,
+    zones: Option<ZoneKeys>,
 }
 
 impl Disk {
@@ -73,6 +82,7 @@ impl Disk {
             Some(bytes(keys.boundary, choose([0, 0, 128, 32]) << 10)).filter(|&at| at > 0);
         (geometry.metadata_size, geometry.read_only) = (keys.metadata_size, keys.read_only);
         geometry.unwritten_zero = true;
+        keys.zones.as_ref().inspect(|zones| zones.shape(&mut geometry));
         let latency = Duration::from_micros(choose([50, 5, 50, 500]).into());
         let disk = old.unwrap_or_else(|| {
             Self(Rc::new(Device {
@@ -86,6 +96,7 @@ impl Disk {
                 unreadable: RefCell::default(),
                 commands: Cell::default(),
                 running: RefCell::default(),
+                platter: keys.zones.map(|zones| zones.make(&geometry).into()),
             }))
         });
         disk.0.medium.borrow_mut().geometry = geometry;
@@ -94,7 +105,9 @@ impl Disk {
     }
 
     pub(super) fn cut_power(&self) {
-        self.0.medium.borrow_mut().cut_power(&mut self.0.random.borrow_mut());
+        let random = &mut *self.0.random.borrow_mut();
+        self.0.medium.borrow_mut().cut_power(random);
+        self.0.platter.as_ref().inspect(|platter| platter.cut_power(&self.geometry(), random));
     }
 
     /// Its shape, as the keys and the seed made it.

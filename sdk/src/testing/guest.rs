@@ -83,7 +83,7 @@ impl Drop for Workers {
 impl Guest {
     /// The guest of a drive that was never written, of which it uses `span` bytes at most.
     pub fn new(geometry: &Geometry, span: u64, seed: u64) -> Self {
-        assert!(geometry.zones.is_none(), "the guest cannot work on a zoned drive");
+        assert!(geometry.zones.is_none(), "a zoned drive needs a `ZonedGuest`");
         let whole = |bytes: u64| bytes - bytes % u64::from(geometry.block_size);
         let (window, windows) = if geometry.size <= span {
             (geometry.size, 1)

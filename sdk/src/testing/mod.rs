@@ -29,6 +29,7 @@ mod platform;
 mod recipes;
 mod simulation;
 mod stack;
+mod zoned_guest;
 
 pub use check::{Check, Report, check, seeds};
 pub use disk::Disk;
@@ -38,3 +39,4 @@ pub use medium::Image;
 pub use platform::Host;
 pub use recipes::Recipes;
 pub use simulation::{Crash, Simulation};
+pub use zoned_guest::ZonedGuest;

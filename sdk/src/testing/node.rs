@@ -1,7 +1,7 @@
 //! Opening and closing a simulation's stores, as a node does.
 
 use super::Simulation;
-use super::disk::DiskDrive;
+use super::disk::{DiskDrive, ZonedDrive};
 use super::platform::Instance;
 use super::stack::{Keys, Layer};
 use crate::host::{Counters, Shared};
@@ -111,11 +111,10 @@ impl Simulation {
             match &layer.unwrap_or_else(|| panic!("there is no store {name:?}")).1 {
                 Layer::Service { kind, .. } if kind == "disk" => {
                     let (context, counters) = self.surroundings(name, 0, &Rc::default());
-                    opened.instances.push(Store::open(
-                        context,
-                        counters,
-                        DiskDrive(self.disk(name)),
-                    )?);
+                    opened.instances.push(match ZonedDrive::new(&self.disk(name)) {
+                        Some(zoned) => Store::open(context, counters, zoned)?,
+                        None => Store::open(context, counters, DiskDrive(self.disk(name)))?,
+                    });
                 }
                 Layer::Service { kind, keys } => {
                     self.open_service(&mut opened, kind, keys, all).await?

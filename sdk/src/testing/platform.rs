@@ -28,7 +28,7 @@ pub(super) struct World {
 pub(super) struct Ram(Box<[AtomicU64]>);
 
 impl Ram {
-    fn new(len: u64) -> Arc<Self> {
+    pub fn new(len: u64) -> Arc<Self> {
         // Asking for zeroed integers leaves the pages untouched until they are used.
         let words = vec![0u64; len.div_ceil(8) as usize].into_boxed_slice();
         // SAFETY: on 64-bit machines `AtomicU64` has the layout of `u64`, and we own the box.

@@ -7,3 +7,4 @@ mod simulator;
 mod small_blocks;
 mod toolkit_services;
 mod tutorial;
+mod zones;

@@ -1,15 +1,16 @@
 //! One seed of a check.
 
+use super::load::Load;
 use super::{Check, Report};
 use crate::task::{join, join_all};
-use crate::testing::{Crash, Guest, Simulation};
+use crate::testing::{Crash, Simulation};
 use crate::{Durability, Setup};
 use std::time::Duration;
 
 struct Trial<'a> {
     check: &'a Check,
     node: Simulation,
-    guests: Vec<(String, Guest)>,
+    guests: Vec<(String, Load)>,
     survives_power_cuts: bool,
     /// How many turns the last whole start took, and a request of the last whole round.
     turns_to_open: u64,
@@ -40,7 +41,7 @@ pub(super) fn run(check: &Check, seed: u64) -> Setup<Report> {
     for (name, _) in tops.into_iter().filter(|(_, is_writable)| *is_writable) {
         let geometry = *trial.node.store(&name).geometry();
         trial.survives_power_cuts &= geometry.durability == Durability::PowerCut;
-        trial.guests.push((name, Guest::new(&geometry, check.span, trial.node.random(u64::MAX))));
+        trial.guests.push((name, Load::new(&geometry, check.span, trial.node.random(u64::MAX))));
     }
     assert!(!trial.guests.is_empty(), "the stack has no drive to write to");
     for _ in 0..check.rounds {
@@ -149,7 +150,7 @@ impl Trial<'_> {
     }
 
     async fn work(&self, count: u64) {
-        let work = async |(name, guest): &(String, Guest)| {
+        let work = async |(name, guest): &(String, Load)| {
             guest.work(self.node.instances(name), count).await;
             Ok::<_, ()>(())
         };

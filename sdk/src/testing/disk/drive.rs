@@ -34,7 +34,7 @@ impl Device {
     }
 
     /// Half of a request's time, after which it may have failed.
-    async fn travel(&self) -> Result {
+    pub(super) async fn travel(&self) -> Result {
         let typical = self.latency.get().as_nanos() as u64;
         let longest = if self.chance(32) { 20 * typical } else { typical };
         let nanos = self.random.borrow_mut().u64(longest.min(1)..=longest);
