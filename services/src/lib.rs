@@ -5,6 +5,8 @@
 mod cache;
 mod checksum;
 mod encrypt;
+#[doc(hidden)]
+pub mod erasure;
 mod fault;
 mod limit;
 mod memory;

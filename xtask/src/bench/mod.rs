@@ -5,6 +5,7 @@ mod contender;
 mod fio;
 mod idle;
 mod openssl;
+mod parity;
 mod pause;
 mod peer;
 mod placements;
@@ -24,7 +25,7 @@ use std::time::Duration;
 const INITIATOR_CPU: usize = 0;
 const TARGET_CPU: usize = 1;
 /// The measurements that compare with nothing.
-const ALONE: [&str; 4] = [simulator::NAME, pause::NAME, placements::NAME, idle::NAME];
+const ALONE: &[&str] = &[parity::NAME, simulator::NAME, pause::NAME, placements::NAME, idle::NAME];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -40,6 +41,9 @@ pub struct Options {
     /// Another target, whose data is overwritten. With its pid, it is stopped between its turns
     #[arg(long = "peer", value_name = "CASE=SOCKET-or-URL[,pid=PID]")]
     peers: Vec<Peer>,
+    /// ISA-L's shared library, to run beside the parity kernels
+    #[arg(long, value_name = "PATH")]
+    isal: Option<PathBuf>,
     /// Measure this program, and not a fresh release build
     #[arg(long, value_name = "PATH")]
     binary: Option<PathBuf>,
@@ -74,6 +78,9 @@ pub fn run(options: Options) -> Result<()> {
     for case in cases.iter().filter(|case| options.wants(case.name)) {
         bench.measure(case).with_context(|| format!("in the case {}", case.name))?;
     }
+    if options.wants(parity::NAME) {
+        parity::measure(options.isal.as_deref(), options.rounds, options.seconds)?;
+    }
     if options.wants(simulator::NAME) {
         simulator::measure(options.seconds)?;
     }
@@ -98,7 +105,8 @@ impl Options {
     }
 
     fn check_names(&self, cases: &[Case]) -> Result<()> {
-        let names: Vec<_> = cases.iter().map(|case| case.name).chain(ALONE).collect();
+        let names: Vec<_> =
+            cases.iter().map(|case| case.name).chain(ALONE.iter().copied()).collect();
         for name in self.only.iter().chain(self.peers.iter().map(|peer| &peer.case)) {
             ensure!(names.contains(&&**name), "no case {name:?}; there are {}", names.join(", "));
         }
