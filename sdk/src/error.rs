@@ -27,7 +27,8 @@ pub enum Error {
     Unsupported,
     /// The requester took its memory back. This says nothing about the store's health.
     Aborted,
-    /// A request with a deadline or the fail-fast flag was refused.
+    /// A read with [`crate::Request::fail_fast`] was refused. No other request ever is, whatever
+    /// its deadline.
     Busy {
         /// How long the drive expects to stay busy.
         micros: u32,

@@ -57,10 +57,11 @@ impl Geometry {
         }
     }
 
-    /// The same drive at another size, rounded down to whole blocks.
+    /// The same drive at another size, rounded down to whole blocks, or whole zones.
     #[must_use]
     pub const fn with_size(self, size: u64) -> Self {
-        Self { size: size - size % self.block_size as u64, ..self }
+        let unit = if let Some(zones) = self.zones { zones.size } else { self.block_size as u64 };
+        Self { size: size - size % unit, ..self }
     }
 
     /// The same drive, taking requests that the store below will cut at its boundary. Those may

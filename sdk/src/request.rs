@@ -9,7 +9,8 @@ const TICKETED: u64 = 1 << 62;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Request {
-    /// When a read stops being useful; [`Time::NEVER`] if it does not.
+    /// When a read stops being useful; [`Time::NEVER`] if it does not. A late read is refused
+    /// only if it is also `fail_fast`.
     pub deadline: Time,
     /// Tells the node's drives apart. 0 is a service's own work.
     pub tenant: u16,

@@ -1,7 +1,7 @@
 //! From a manifest's table to an open drive.
 
 use crate::host::Counters;
-use crate::{Context, Drive, Export, Setup, SetupError, Store};
+use crate::{Context, Drive, Export, Interval, Setup, SetupError, Store};
 use leap_executor::Frame;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
@@ -106,6 +106,8 @@ pub struct Plan {
     /// The keys that do not bear on its contents, such as a time-out. Under a live drive, a store
     /// that is not transparent can change only these, its `size`, and the stores that it names.
     pub adjustable: &'static [&'static str],
+    /// The least that a read takes on a device, if that is known. No deadline may be shorter.
+    pub read_latency: Option<Interval>,
 }
 
 /// A part of a store. Claims of one unit that do not overlap can share it.

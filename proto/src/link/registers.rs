@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 pub const MAX_QUEUES: u16 = 64;
 /// The most entries of an I/O queue (CAP.MQES + 1).
 pub const MAX_QUEUE_ENTRIES: u32 = 1024;
-/// The CAP register: contiguous queues, a 30 s time-out, the NVM command set, 4 KiB pages.
-pub const CAPABILITIES: u64 = (MAX_QUEUE_ENTRIES as u64 - 1) | 1 << 16 | 60 << 24 | 1 << 37;
+/// The CAP register: contiguous queues, a 30 s time-out, the NVM command set and others,
+/// 4 KiB pages.
+pub const CAPABILITIES: u64 =
+    (MAX_QUEUE_ENTRIES as u64 - 1) | 1 << 16 | 60 << 24 | 1 << 37 | 1 << 43;
 /// The VS register: NVMe 1.4.
 pub const NVME_VERSION: u32 = 0x0001_0400;
 /// The size of a function's sparse state: [`Registers`], then the runtime's own records.

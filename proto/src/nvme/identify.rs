@@ -14,6 +14,7 @@ pub mod cns {
     pub const COMMAND_SET_NAMESPACE: u8 = 0x05;
     pub const COMMAND_SET_CONTROLLER: u8 = 0x06;
     pub const COMMAND_SET_ACTIVE_NAMESPACES: u8 = 0x07;
+    pub const COMMAND_SETS: u8 = 0x1C;
 }
 
 /// CSI, the top byte of `cdw11`: an I/O command set.
@@ -27,6 +28,18 @@ pub mod descriptor {
     pub const NGUID: u8 = 2;
     pub const UUID: u8 = 3;
     pub const COMMAND_SET: u8 = 4;
+
+    /// The value of the descriptor of type `wanted`.
+    pub fn find(mut list: &[u8], wanted: u8) -> Option<&[u8]> {
+        loop {
+            let (&[kind, len, ..], rest) = list.split_first_chunk::<4>()?;
+            let value;
+            (value, list) = rest.split_at_checked(len.into()).filter(|_| kind != 0)?;
+            if kind == wanted {
+                return Some(value);
+            }
+        }
+    }
 }
 
 /// Identify Controller (5.15.2.2).

@@ -13,6 +13,7 @@ pub mod log;
 pub mod opcode;
 pub mod register;
 mod status;
+pub mod zoned;
 
 pub use command::{Command, Completion, DatasetRange, SglDescriptor};
 pub use status::Status;

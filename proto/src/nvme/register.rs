@@ -59,6 +59,12 @@ pub mod cc {
     pub const ENTRY_SIZES_MASK: u32 = 0xFF << 16;
     /// Commands of 64 bytes and completions of 16.
     pub const ENTRY_SIZES: u32 = 6 << 16 | 4 << 20;
+
+    /// What a host that knows zones writes, but for [`ENABLE`], given CAP.
+    pub const fn for_host(capabilities: u64) -> u32 {
+        let has_more = capabilities & super::cap::IO_COMMAND_SETS != 0;
+        ENTRY_SIZES | if has_more { ALL_COMMAND_SETS } else { 0 }
+    }
 }
 
 /// Controller Status (3.1.6).

@@ -6,6 +6,7 @@ mod file;
 mod helper;
 pub mod page_blob;
 mod pcie;
+pub mod zoned;
 
 pub use file::{File, HostImage, ImageQuestion, Wanted as WantedImage};
 pub use helper::unblock;

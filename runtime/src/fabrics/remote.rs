@@ -175,6 +175,9 @@ impl Drive for Either {
         write_zeroes(offset: u64, len: u64, request: Request) -> Result;
         is_blank(offset: u64, len: u64) -> Result<bool>;
         command(command: leap_sdk::Command, request: Request) -> Result<u64>;
+        append(zone: u64, from: Source, request: Request) -> Result<u64>;
+        manage_zone(zone: u64, action: leap_sdk::ZoneAction, request: Request) -> Result;
+        report_zones(zone: u64, into: &mut [leap_sdk::Zone]) -> Result;
         close() -> Result;
     }
 }

@@ -8,7 +8,7 @@ use super::{admin, data};
 use crate::nvme::{Controller, Namespace, Outcome, Subsystem, Transfer};
 use leap_executor::{Frame, sleep, spawn_now};
 use leap_proto::nvme::Command;
-use leap_proto::nvme::opcode::io::READ;
+use leap_proto::nvme::opcode::io::{READ, ZONE_APPEND, ZONE_MANAGEMENT_RECEIVE};
 use leap_sdk::host::Loan;
 use leap_sdk::task::{Signal, race};
 use leap_sdk::{Data, Request};
@@ -63,6 +63,9 @@ impl Commands {
                 }
             });
         }
+        if slot.command().opcode == ZONE_APPEND {
+            slot.issue_ticket(repeated);
+        }
         let (command, loan) = (slot.command(), self.loan());
         let attempt = async move |this: &Self, loan: &mut Loan, command: &Command| {
             this.attempt(loan, command, repeated).await
@@ -95,7 +98,9 @@ impl Commands {
                 loan.returned().await;
             }
             // The guest unmapped something meanwhile, which need not have been this command's.
-            if !loan.is_revoked() || outcome.is_ok() && command.opcode != READ {
+            if !loan.is_revoked()
+                || outcome.is_ok() && !matches!(command.opcode, READ | ZONE_MANAGEMENT_RECEIVE)
+            {
                 break;
             }
             sleep(Duration::from_micros(100)).await;

@@ -185,7 +185,10 @@ impl Keeper {
         };
         let submissions = layout(state.registers.admin_submissions.load(Acquire), sizes);
         let completions = layout(state.registers.admin_completions.load(Acquire), sizes >> 16);
-        let unsupported = cc::COMMAND_SET_MASK | cc::PAGE_SIZE_MASK | cc::ARBITRATION_MASK;
+        let mut unsupported = cc::PAGE_SIZE_MASK | cc::ARBITRATION_MASK;
+        if configuration & cc::COMMAND_SET_MASK != cc::ALL_COMMAND_SETS {
+            unsupported |= cc::COMMAND_SET_MASK;
+        }
         if configuration & unsupported != 0 || submissions.entries.min(completions.entries) < 2 {
             return false;
         }

@@ -139,6 +139,15 @@ impl Slot {
         transmute!(self.command.each_ref().map(|word| word.load(Relaxed)))
     }
 
+    /// Gives an append the ticket by which its store will know it if it is run again.
+    #[cold]
+    pub fn issue_ticket(&self, repeated: bool) {
+        let metadata = &self.command[std::mem::offset_of!(Command, metadata) / 8];
+        if !repeated || metadata.load(Relaxed) == 0 {
+            metadata.store(fastrand::u64(1..), Release);
+        }
+    }
+
     #[inline]
     pub fn command_id(&self) -> u16 {
         (self.command[0].load(Relaxed) >> 16) as u16

@@ -107,6 +107,8 @@ pub(super) fn plan(
             }
         }
         plan.size = plan.size.or(size_of_on.filter(|_| plan.transparent));
+        let below = draft.below.iter().map(|name| plans[name.as_str()].read_latency);
+        plan.read_latency = plan.read_latency.or(below.min().flatten());
         plans.insert(&draft.name, plan.clone());
         stores.push(StoreSpec {
             name: draft.name.clone(),
@@ -119,6 +121,15 @@ pub(super) fn plan(
     }
     for drive in drives {
         drive.exported = plans[drive.on.as_str()].exports;
+        let latency = plans[drive.top.as_str()].read_latency;
+        if let Some((deadline, least)) =
+            drive.deadline.zip(latency).filter(|(it, least)| it < least)
+        {
+            let message =
+                format!("no read can take {:?}: an idle device needs {:?}", deadline.0, least.0);
+            let help = "a good deadline is what 95% of reads take";
+            return Err(drive.place().join("deadline").fault(message).help(help));
+        }
         fit(drive, plans[drive.top.as_str()].size.filter(|_| earlier.is_none()))?;
     }
     Ok(stores)

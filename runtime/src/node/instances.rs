@@ -5,7 +5,9 @@ use super::platform::{Here, World};
 use super::turns::Patience;
 use leap_executor::Frame;
 use leap_sdk::host::{Counters, Settings, Traffic, small_blocks};
-use leap_sdk::{Context, Geometry, Request, ServiceType, Setup, SetupError, Store, ZoneAction};
+use leap_sdk::{
+    Context, Error, Geometry, Request, ServiceType, Setup, SetupError, Store, ZoneAction,
+};
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -101,7 +103,10 @@ pub async fn wipe(Order { layer, patience, .. }: Order) -> Setup {
         match *store.geometry() {
             Geometry { zones: Some(zones), size, .. } => {
                 for zone in (0..size).step_by(zones.size as usize) {
-                    store.manage_zone(zone, ZoneAction::Reset, request).await?;
+                    match store.manage_zone(zone, ZoneAction::Reset, request).await {
+                        Err(Error::ZoneOffline | Error::ZoneReadOnly) => {}
+                        outcome => outcome?,
+                    }
                 }
             }
             Geometry { discarded_zero: true, size, .. } => store.discard(0, size, request).await?,

@@ -216,7 +216,7 @@ fn fit(front: &Front, mut geometry: Geometry) -> Setup<Geometry> {
         return Err(SetupError::in_key("size", error).help(help));
     }
     if geometry.size == 0 {
-        return Err(SetupError::new("the store is smaller than one block"));
+        return Err(SetupError::new("the drive is smaller than one block or zone"));
     }
     Ok(geometry)
 }

@@ -1,8 +1,8 @@
 //! Identify.
 
 use super::features::WARNING_KELVINS;
-use super::{Controller, MAX_TRANSFER_BYTES, NAMESPACE, Shape, events, logs};
-use leap_proto::nvme::identify::{self, cns, descriptor};
+use super::{Controller, MAX_TRANSFER_BYTES, NAMESPACE, Shape, events, logs, zoned};
+use leap_proto::nvme::identify::{self, cns, command_set, descriptor};
 use leap_proto::nvme::{self, Command, PAGE_BYTES, Status, event, register};
 use leap_sdk::Geometry;
 use zerocopy::{FromZeros, IntoBytes};
@@ -16,27 +16,57 @@ impl Controller<'_> {
             self.namespace_seen();
         }
         let description = *self.subsystem.description.borrow();
+        let zones = description.and_then(|(_, geometry)| geometry.zones);
+        let own_set = if zones.is_some() { command_set::ZONED } else { command_set::NVM };
+        let asked_set = (command.cdw11 >> 24) as u8;
         let mut page = match (what, description) {
+            (cns::COMMAND_SET_NAMESPACE..=cns::COMMAND_SET_ACTIVE_NAMESPACES, _)
+                if !matches!(asked_set, command_set::NVM | command_set::ZONED) =>
+            {
+                return Err(Status::INVALID_FIELD);
+            }
+            (cns::COMMAND_SETS, _) => vec![1 << command_set::NVM | 1 << command_set::ZONED],
+            (cns::COMMAND_SET_CONTROLLER, Some((_, geometry)))
+                if asked_set == command_set::ZONED =>
+            {
+                // ZASL. An append is never split.
+                let pages = (geometry.max_transfer as usize).min(MAX_TRANSFER_BYTES) / PAGE_BYTES;
+                vec![pages.max(2).ilog2() as u8]
+            }
             (cns::CONTROLLER, _) => self.describe_controller().as_bytes().to_vec(),
-            (cns::ACTIVE_NAMESPACES, _) if id >= 0xFFFF_FFFE => {
+            (cns::ACTIVE_NAMESPACES | cns::COMMAND_SET_ACTIVE_NAMESPACES, _)
+                if id >= 0xFFFF_FFFE =>
+            {
                 return Err(Status::INVALID_NAMESPACE);
             }
             (cns::ACTIVE_NAMESPACES, Some(_)) if id < NAMESPACE => NAMESPACE.as_bytes().to_vec(),
-            (cns::NAMESPACE | cns::NAMESPACE_DESCRIPTORS, _) if id != NAMESPACE => {
+            (cns::COMMAND_SET_ACTIVE_NAMESPACES, Some(_))
+                if id < NAMESPACE && asked_set == own_set =>
+            {
+                NAMESPACE.as_bytes().to_vec()
+            }
+            (cns::NAMESPACE | cns::NAMESPACE_DESCRIPTORS | cns::COMMAND_SET_NAMESPACE, _)
+                if id != NAMESPACE =>
+            {
                 return Err(Status::INVALID_NAMESPACE);
+            }
+            (cns::COMMAND_SET_NAMESPACE, Some((shape, _))) if asked_set == command_set::ZONED => {
+                zoned::describe(shape, zones.ok_or(Status::INVALID_FIELD)?).as_bytes().to_vec()
             }
             (cns::NAMESPACE, Some((shape, geometry))) => {
                 self.describe_namespace(shape, geometry).as_bytes().to_vec()
             }
-            (cns::NAMESPACE_DESCRIPTORS, Some(_)) => [descriptor::NGUID, descriptor::UUID]
-                .map(|kind| {
-                    [&[kind, 16, 0, 0], &self.subsystem.identity.uuid.as_bytes()[..]].concat()
-                })
-                .concat(),
+            (cns::NAMESPACE_DESCRIPTORS, Some(_)) => {
+                let uuid = &self.subsystem.identity.uuid.as_bytes()[..];
+                let [first, second] =
+                    [descriptor::NGUID, descriptor::UUID].map(|it| [it, 16, 0, 0]);
+                [&first, uuid, &second, uuid, &[descriptor::COMMAND_SET, 1, 0, 0, own_set]].concat()
+            }
             (cns::NAMESPACE_DESCRIPTORS, None) => {
                 return Err(Status::INVALID_NAMESPACE.do_not_retry());
             }
-            (cns::ACTIVE_NAMESPACES | cns::NAMESPACE, _) => Vec::new(),
+            (cns::ACTIVE_NAMESPACES | cns::NAMESPACE, _)
+            | (cns::COMMAND_SET_NAMESPACE..=cns::COMMAND_SET_ACTIVE_NAMESPACES, _) => Vec::new(),
             _ => return Err(Status::INVALID_FIELD),
         };
         page.resize(PAGE_BYTES, 0);

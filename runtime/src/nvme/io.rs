@@ -22,6 +22,12 @@ pub enum Transfer {
     FromDrive(usize),
 }
 
+/// Whether an I/O command may change the drive.
+#[inline]
+pub fn writes(opcode: u8) -> bool {
+    !matches!(opcode, READ | FLUSH | ZONE_MANAGEMENT_RECEIVE)
+}
+
 impl Namespace {
     /// Checks what can be checked before a command's data is touched.
     #[inline]
@@ -38,6 +44,9 @@ impl Namespace {
             READ => Ok(Transfer::FromDrive(len)),
             WRITE => Ok(Transfer::ToDrive(len)),
             FLUSH | WRITE_ZEROES => Ok(Transfer::None),
+            ZONE_APPEND | ZONE_MANAGEMENT_SEND | ZONE_MANAGEMENT_RECEIVE if self.is_zoned.get() => {
+                super::zoned::transfer(command, len)
+            }
             DATASET_MANAGEMENT => Ok(Transfer::ToDrive(
                 (command.cdw10 as u8 as usize + 1) * size_of::<DatasetRange>(),
             )),
@@ -57,7 +66,7 @@ impl Namespace {
         abandoned: &Cell<bool>,
         amend: impl FnOnce(&mut Request),
     ) -> Outcome {
-        let writes = !matches!(command.opcode, READ | FLUSH);
+        let writes = writes(command.opcode);
         let admission = self.admit(subsystem, writes, abandoned).await?;
         let (store, shape, mut request) = (&admission.store, &admission.shape, admission.request());
         request.fua = command.cdw12 & Command::FUA != 0;
@@ -81,6 +90,17 @@ impl Namespace {
                 }
                 Err(error) => Err(error),
             },
+            (ZONE_APPEND | ZONE_MANAGEMENT_SEND | ZONE_MANAGEMENT_RECEIVE, data) => {
+                match &data {
+                    Data::ToDrive(from) => self.counters.count_write(from.len() as u64),
+                    _ => self.counters.count_other(),
+                }
+                let work = || admission.on_zones(command, data, request);
+                match leap_executor::Frame::new(work).await {
+                    Ok(result) => return Ok(result),
+                    Err(error) => Err(error),
+                }
+            }
             (_, data) => {
                 self.counters.count_other();
                 // In a frame of its own, to keep that of every read and write small.
@@ -120,7 +140,7 @@ impl Admission {
 
     /// The offset and length of some blocks.
     #[inline]
-    fn range(&self, first_block: u64, blocks: u32) -> Result<(u64, u64), Error> {
+    pub(super) fn range(&self, first_block: u64, blocks: u32) -> Result<(u64, u64), Error> {
         let block_size = u64::from(self.shape.block_size);
         let (offset, len) =
             (first_block.saturating_mul(block_size), u64::from(blocks) * block_size);
@@ -173,7 +193,22 @@ pub fn status_of(error: Error, is_read: bool) -> Status {
         Error::ZoneFull => Status::ZONE_FULL.do_not_retry(),
         Error::ZoneOrder => Status::ZONE_INVALID_WRITE.do_not_retry(),
         Error::ZoneState => Status::INVALID_ZONE_TRANSITION.do_not_retry(),
-        Error::TooManyZones => Status::TOO_MANY_OPEN_ZONES.do_not_retry(),
+        Error::TooManyZones => Status::TOO_MANY_ACTIVE_ZONES.do_not_retry(),
+        Error::ZoneReadOnly => Status::ZONE_READ_ONLY.do_not_retry(),
+        Error::ZoneOffline => Status::ZONE_OFFLINE.do_not_retry(),
         _ => Status::INTERNAL_ERROR,
+    }
+}
+
+/// The rule of zones that a status says was broken.
+pub fn zone_error(status: Status) -> Option<Error> {
+    use Error::*;
+    match status.kind() {
+        Status::TOO_MANY_OPEN_ZONES => Some(TooManyZones),
+        kind => {
+            [ZoneBoundary, ZoneFull, ZoneOrder, ZoneState, TooManyZones, ZoneReadOnly, ZoneOffline]
+                .into_iter()
+                .find(|&error| status_of(error, false).kind() == kind)
+        }
     }
 }

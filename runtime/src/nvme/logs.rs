@@ -3,6 +3,7 @@
 use super::features::KELVINS;
 use super::identify::FIRMWARE;
 use super::{Controller, MAX_TRANSFER_BYTES, NAMESPACE};
+use leap_proto::nvme::identify::command_set;
 use leap_proto::nvme::log::{self, Effects, ErrorEntry, FirmwareSlots, Health};
 use leap_proto::nvme::opcode::io;
 use leap_proto::nvme::{self, ALL_NAMESPACES, Command, PAGE_BYTES, Status};
@@ -71,7 +72,7 @@ impl Controller<'_> {
                 list[0] = if self.namespace_changed() { NAMESPACE } else { 0 };
                 list.as_bytes().to_vec()
             }
-            log::EFFECTS => self.effects().as_bytes().to_vec(),
+            log::EFFECTS => self.effects((command.cdw14 >> 24) as u8)?.as_bytes().to_vec(),
             _ => return Err(Status::INVALID_LOG_PAGE),
         };
         self.part_of_log(command, &page)
@@ -110,8 +111,16 @@ impl Controller<'_> {
         }
     }
 
-    fn effects(&self) -> Effects {
+    fn effects(&self, set: u8) -> Result<Effects, Status> {
         let mut effects = Effects::new_zeroed();
+        if set == command_set::ZONED {
+            effects.io[usize::from(io::ZONE_MANAGEMENT_RECEIVE)] = Effects::SUPPORTED;
+            for opcode in [io::ZONE_MANAGEMENT_SEND, io::ZONE_APPEND] {
+                effects.io[usize::from(opcode)] = Effects::SUPPORTED | Effects::CHANGES_BLOCKS;
+            }
+        } else if set != command_set::NVM {
+            return Err(Status::INVALID_FIELD);
+        }
         for &opcode in Self::OPCODES.iter().chain(self.transport.opcodes()) {
             effects.admin[usize::from(opcode)] = Effects::SUPPORTED;
         }
@@ -121,6 +130,6 @@ impl Controller<'_> {
         for opcode in [io::WRITE, io::WRITE_ZEROES, io::DATASET_MANAGEMENT] {
             effects.io[usize::from(opcode)] = Effects::SUPPORTED | Effects::CHANGES_BLOCKS;
         }
-        effects
+        Ok(effects)
     }
 }

@@ -12,12 +12,14 @@ mod io;
 mod logs;
 mod namespace;
 mod subsystem;
+mod zoned;
 
 pub use controller::{Answer, Controller, Records, Transport};
 pub use events::Event;
-pub use io::{Outcome, Transfer, status_of};
+pub use io::{Outcome, Transfer, status_of, writes, zone_error};
 pub use namespace::{Admission, Namespace};
 pub use subsystem::{Identity, Shape, Subsystem};
+pub use zoned::{ZONE_ACTIONS, ZONE_STATES};
 
 /// The only namespace's id.
 pub const NAMESPACE: u32 = 1;

@@ -41,6 +41,7 @@ pub struct Namespace {
     resumed: Signal,
     /// Zero until it is first served.
     pub(super) block_size: Cell<u32>,
+    pub(super) is_zoned: Cell<bool>,
     pub counters: Counters,
     /// How long the store expected to stay busy when it last refused a command.
     pub busy_micros: Cell<u32>,
@@ -52,6 +53,7 @@ impl Namespace {
     pub(super) fn serve(&self, store: Store, shape: Shape, tenant: u16) {
         let mut request = Request::new();
         (request.tenant, request.priority) = (tenant, shape.priority);
+        self.is_zoned.set(store.geometry().zones.is_some());
         let admission = Rc::new(Admission { store, shape, request });
         self.issued.borrow_mut().retain(|earlier| earlier.strong_count() > 0);
         self.issued.borrow_mut().push(Rc::downgrade(&admission));

@@ -69,6 +69,7 @@ impl Store {
             self.check(offset, len, true)?;
             match len {
                 0 => return Ok(()),
+                _ if self.leaves_zone(offset, len) => return Err(Error::ZoneBoundary),
                 _ => match self.0.drive.write_zeroes(offset, len, request).await {
                     Err(Error::Unsupported) => {}
                     outcome => return outcome,
@@ -168,6 +169,10 @@ impl Store {
         }
     }
 
+    fn leaves_zone(&self, offset: u64, len: u64) -> bool {
+        self.geometry().zones.is_some_and(|zones| offset % zones.size + len > zones.capacity)
+    }
+
     fn check_zones(&self, first: u64, count: u64, changes: bool) -> Result {
         let size = self.geometry().zones.ok_or(Error::Unsupported)?.size;
         self.check(first, count.saturating_mul(size), changes)?;
@@ -211,7 +216,7 @@ impl Store {
                 (is_write, self.geometry().zones, &self.0.zone_turns)
             {
                 // No part may land of a write that would leave its zone.
-                if !self.fits(offset, len) && offset % zones.size + len > zones.capacity {
+                if !self.fits(offset, len) && self.leaves_zone(offset, len) {
                     return Err(Error::ZoneBoundary);
                 }
                 let index = offset / zones.size;

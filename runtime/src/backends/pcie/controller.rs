@@ -3,10 +3,12 @@
 use super::device::Device;
 use super::iommu;
 use super::queue::{MAX_ENTRIES, PAIR_BYTES, Place, QueuePair};
+use crate::backends::zoned;
 use leap_os::{Mapping, sealed_memory};
-use leap_proto::nvme::identify::{self, cns};
+use leap_proto::nvme::identify::{self, cns, command_set};
 use leap_proto::nvme::opcode::admin;
 use leap_proto::nvme::register::{self, cap, cc, csts};
+use leap_proto::nvme::zoned::report;
 use leap_proto::nvme::{Command, feature, text};
 use leap_sdk::{Geometry, Setup, SetupError};
 use std::sync::Arc;
@@ -26,6 +28,8 @@ pub struct Controller {
     places: [Place; 2],
     pub device: Device,
     ready_timeout: Duration,
+    /// CC, but for its enable bit.
+    configuration: u32,
     /// Its model, serial number and namespace.
     pub name: String,
     pub facts: Facts,
@@ -90,13 +94,26 @@ impl Controller {
             can_discard: false,
             can_write_zeroes: false,
         };
-        let mut controller = Self { places, device, ready_timeout, name: String::new(), facts };
+        let (configuration, name) = (cc::for_host(abilities), String::new());
+        let mut controller = Self { places, device, ready_timeout, configuration, name, facts };
 
         controller.stop();
-        let mut admin = controller.enable()?;
-        (controller.name, controller.facts) = describe(&mut admin, namespace)?;
-        let queue = controller.create_queues(&mut admin)?;
+        let queue;
+        (controller.name, controller.facts, queue) = controller.start(namespace)?;
         Ok((controller, queue))
+    }
+
+    fn start(&self, namespace: Option<u32>) -> Setup<(String, Facts, QueuePair)> {
+        let mut admin = self.enable()?;
+        let has_sets = self.configuration & cc::COMMAND_SET_MASK != 0;
+        let (name, mut facts) = describe(&mut admin, namespace, has_sets)?;
+        let mut queue = self.create_queues(&mut admin)?;
+        if facts.geometry.zones.is_some() {
+            let command = Command { prp1: queue.page_address(0), ..report(facts.namespace, 0, 1) };
+            execute(&mut queue, command)?;
+            zoned::measure(&mut facts.geometry, &queue.read_page(0)).map_err(SetupError::new)?;
+        }
+        Ok((name, facts, queue))
     }
 
     fn wait_for_status(&self, limit: Duration, mask: u32, wanted: u32) -> bool {
@@ -124,12 +141,11 @@ impl Controller {
 
     /// Undoes [`Self::stop`].
     pub fn restart(&self) -> Setup<QueuePair> {
-        let mut admin = self.enable()?;
-        let (name, facts) = describe(&mut admin, Some(self.facts.namespace))?;
+        let (name, facts, queue) = self.start(Some(self.facts.namespace))?;
         if name != self.name || facts != self.facts {
             return Err(SetupError::new("the SSD is no longer as it was when the store opened"));
         }
-        self.create_queues(&mut admin)
+        Ok(queue)
     }
 
     fn enable(&self) -> Setup<QueuePair> {
@@ -142,8 +158,8 @@ impl Controller {
         self.device.write(register::AQA, last << 16 | last);
         self.device.write_wide(register::ASQ, place.bus_address);
         self.device.write_wide(register::ACQ, place.completions_address());
-        self.device.write(register::CC, cc::ENTRY_SIZES);
-        self.device.write(register::CC, cc::ENTRY_SIZES | cc::ENABLE);
+        self.device.write(register::CC, self.configuration);
+        self.device.write(register::CC, self.configuration | cc::ENABLE);
         if !self.wait_for_status(self.ready_timeout, csts::READY, csts::READY) {
             return Err(SetupError::new("the SSD does not become ready"));
         }
@@ -170,7 +186,7 @@ impl Controller {
     /// Tells the SSD that its power may go.
     pub fn shut_down(&self) {
         if !self.is_broken() {
-            self.device.write(register::CC, cc::ENTRY_SIZES | cc::ENABLE | cc::SHUTDOWN_NORMAL);
+            self.device.write(register::CC, self.configuration | cc::ENABLE | cc::SHUTDOWN_NORMAL);
             self.wait_for_status(SHUTDOWN_TIMEOUT, csts::SHUTDOWN_MASK, csts::SHUTDOWN_COMPLETE);
         }
     }
@@ -183,8 +199,7 @@ fn execute(admin: &mut QueuePair, command: Command) -> Setup {
         admin.turn(|completion| status = Some(completion.status()));
         status
     });
-    let failed =
-        |how| SetupError::new(format!("the SSD's admin command {:#04x} {how}", command.opcode));
+    let failed = |how| SetupError::new(format!("the SSD's command {:#04x} {how}", command.opcode));
     match ended {
         Some(status) if status.is_success() => Ok(()),
         Some(status) => Err(failed(format!("failed: {status}"))),
@@ -192,10 +207,17 @@ fn execute(admin: &mut QueuePair, command: Command) -> Setup {
     }
 }
 
-fn describe(admin: &mut QueuePair, namespace: Option<u32>) -> Setup<(String, Facts)> {
+fn describe(
+    admin: &mut QueuePair,
+    namespace: Option<u32>,
+    has_sets: bool,
+) -> Setup<(String, Facts)> {
     let mut identify = |what: u8, namespace| {
         let (opcode, prp1, cdw10) = (admin::IDENTIFY, admin.page_address(0), what.into());
-        execute(admin, Command { opcode, namespace, prp1, cdw10, ..Command::default() })
+        let set =
+            if what == cns::COMMAND_SET_NAMESPACE { command_set::ZONED } else { command_set::NVM };
+        let cdw11 = u32::from(set) << 24;
+        execute(admin, Command { opcode, namespace, prp1, cdw10, cdw11, ..Command::default() })
             .map(|()| admin.read_page(0))
     };
     let whole: identify::Controller = transmute!(identify(cns::CONTROLLER, 0)?);
@@ -228,12 +250,22 @@ fn describe(admin: &mut QueuePair, namespace: Option<u32>) -> Setup<(String, Fac
     // Every write is sent with FUA: see `Ssd::durably`.
     geometry.volatile_cache = false;
     geometry.read_only = part.nsattr & identify::Namespace::NSATTR_WRITE_PROTECTED != 0;
+    // Some older SSDs hang when they are asked for descriptors.
+    let is_zoned = has_sets
+        && zoned::is_zoned(&identify(cns::NAMESPACE_DESCRIPTORS, namespace)?)
+            .map_err(SetupError::new)?;
+    if is_zoned {
+        let page = transmute!(identify(cns::COMMAND_SET_NAMESPACE, namespace)?);
+        zoned::describe(&mut geometry, &part, &page).map_err(SetupError::new)?;
+    }
+    // Zeroes must keep their place among a zone's writes, and only a reset frees its space.
+    let optional = if is_zoned { 0 } else { whole.oncs };
     let facts = Facts {
         geometry,
         namespace,
         has_cache: whole.vwc & identify::Controller::VWC_PRESENT != 0,
-        can_discard: whole.oncs & identify::Controller::ONCS_DATASET_MANAGEMENT != 0,
-        can_write_zeroes: whole.oncs & identify::Controller::ONCS_WRITE_ZEROES != 0,
+        can_discard: optional & identify::Controller::ONCS_DATASET_MANAGEMENT != 0,
+        can_write_zeroes: optional & identify::Controller::ONCS_WRITE_ZEROES != 0,
     };
     Ok((format!("{:?} {:?} namespace {namespace}", text(&whole.mn), text(&whole.sn)), facts))
 }

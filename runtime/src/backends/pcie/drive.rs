@@ -4,6 +4,8 @@ use super::controller::{Controller, Facts};
 use super::engine::Engine;
 use super::iommu::Iommu;
 use super::queue::QueuePair;
+use crate::backends::zoned::{Device, Zoned, zone_operations};
+use crate::nvme::zone_error;
 use leap_proto::nvme::opcode::io as opcode;
 use leap_proto::nvme::{Command, DatasetRange, PAGE_BYTES, Status as Outcome};
 use leap_sdk::host::Pinned;
@@ -24,6 +26,8 @@ pub struct Ssd {
     facts: Facts,
     is_direct: bool,
     bounced: Cell<u64>,
+    resent: Cell<u64>,
+    zoned: Option<Box<Zoned>>,
     context: Context,
 }
 
@@ -33,13 +37,15 @@ impl Ssd {
         queue: QueuePair,
         timeout: Duration,
         is_direct: bool,
+        zoned: Option<Box<Zoned>>,
         context: Context,
     ) -> Self {
         let (iommu, facts) = (Iommu::new(&controller.device.container), controller.facts);
         let engine = Rc::new(Engine::new(controller, queue, timeout));
         let poller = engine.clone();
         context.spawn(async move { poller.poll().await });
-        Self { engine, iommu, facts, is_direct, bounced: Cell::default(), context }
+        let (bounced, resent) = Default::default();
+        Self { engine, iommu, facts, is_direct, bounced, resent, zoned, context }
     }
 
     fn on_blocks(&self, opcode: u8, offset: u64, len: u64) -> Command {
@@ -60,15 +66,19 @@ impl Ssd {
         prepare: impl Fn(&mut QueuePair, u16) -> Result<(Command, Option<Pinned>)>,
     ) -> Result {
         let ticket = self.engine.ticket().await;
-        for _ in 0..ATTEMPTS {
+        for attempt in 0..ATTEMPTS {
+            self.resent.update(|count| count + attempt as u64);
             let Some(outcome) = ticket.run(&prepare).await? else { continue };
             match outcome.kind() {
                 Outcome::SUCCESS => return Ok(()),
                 Outcome::CAPACITY_EXCEEDED => return Err(Error::Full),
                 Outcome::WRITE_PROTECTED => return Err(Error::ReadOnly),
                 Outcome::INVALID_OPCODE => return Err(Error::Unsupported),
-                _ if outcome.may_retry() => {}
-                _ => break,
+                _ => match zone_error(outcome) {
+                    Some(error) => return Err(error),
+                    None if outcome.may_retry() => {}
+                    None => break,
+                },
             }
         }
         Err(Error::Io)
@@ -140,15 +150,9 @@ impl Ssd {
         };
         self.execute(prepare).await.map(|()| true)
     }
-}
 
-impl Drive for Ssd {
-    fn geometry(&self) -> Geometry {
-        self.facts.geometry
-    }
-
-    async fn read(&self, offset: u64, into: Sink, _: Request) -> Result {
-        let command = self.on_blocks(opcode::READ, offset, into.len() as u64);
+    #[inline]
+    async fn fetch(&self, command: Command, into: Sink) -> Result {
         if !self.transfer(command, || Pinned::sink(&into)).await? {
             let mut bounce = self.context.buffer(into.len()).await;
             let sink = bounce.sink();
@@ -160,8 +164,10 @@ impl Drive for Ssd {
         }
         Ok(())
     }
+}
 
-    async fn write(&self, offset: u64, from: Source, _: Request) -> Result {
+impl Device for Ssd {
+    async fn write_blocks(&self, offset: u64, from: Source, _: Request) -> Result {
         let command = self.durably(self.on_blocks(opcode::WRITE, offset, from.len() as u64));
         if !self.transfer(command, || Pinned::source(&from)).await? {
             let bounce = self.context.copy(&from).await?.source();
@@ -172,6 +178,30 @@ impl Drive for Ssd {
         }
         Ok(())
     }
+
+    async fn manage(&self, command: Command, into: Option<Sink>, _: Request) -> Result {
+        let command = Command { namespace: self.facts.namespace, ..command };
+        match into {
+            Some(into) => self.fetch(command, into).await,
+            None => self.execute(|_, _| Ok((command, None))).await,
+        }
+    }
+
+    fn resent(&self) -> u64 {
+        self.resent.get()
+    }
+}
+
+impl Drive for Ssd {
+    fn geometry(&self) -> Geometry {
+        self.facts.geometry
+    }
+
+    async fn read(&self, offset: u64, into: Sink, _: Request) -> Result {
+        self.fetch(self.on_blocks(opcode::READ, offset, into.len() as u64), into).await
+    }
+
+    zone_operations!();
 
     async fn flush(&self, _: Request) -> Result {
         Ok(())

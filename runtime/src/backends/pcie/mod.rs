@@ -89,6 +89,7 @@ impl Service for Pcie {
             _ => context.save_record(RECORD, &found).await?,
         }
         let timeout = self.timeout.map_or(DEFAULT_TIMEOUT, |timeout| timeout.0);
-        Ok(Ssd::new(controller, queue, timeout, self.direct.unwrap_or(true), context))
+        let zoned = super::zoned::Zoned::open(&controller.facts.geometry, &context).await?;
+        Ok(Ssd::new(controller, queue, timeout, self.direct.unwrap_or(true), zoned, context))
     }
 }

@@ -4,13 +4,14 @@ use super::link::Link;
 use super::namespace::Namespace;
 use super::session::payload;
 use super::{MAX_TRANSFER_BYTES, Options, Payload};
-use crate::nvme::status_of;
+use crate::backends::zoned::{Device, Zoned, zone_operations};
+use crate::nvme::{status_of, writes, zone_error};
 use leap_executor::{Time, now, sleep, sleep_until};
 use leap_proto::fabrics::extension::{self, Hints};
 use leap_proto::nvme::opcode::io::{DATASET_MANAGEMENT, FLUSH, READ, WRITE, WRITE_ZEROES};
 use leap_proto::nvme::{Command, Completion, DatasetRange, Status as Code};
 use leap_sdk::prelude::*;
-use leap_sdk::task::race;
+use leap_sdk::task::{Permit, Semaphore, race};
 use leap_sdk::{Data, Lifetime, Priority, State, pieces};
 use std::cell::Cell;
 use std::rc::Rc;
@@ -24,17 +25,32 @@ const RECONNECTING: Error = Error::Busy { micros: 100_000 };
 const DISCARD_BYTES: u64 = 1 << 30;
 /// The most that NLB can say, with the smallest blocks.
 const ZEROES_BYTES: u64 = 512 << 16;
+/// Background requests get a part of the queue and of the buffers, so that those which the target
+/// holds back cannot block the rest: 64 commands, or 8 MiB.
+const BACKGROUND: (usize, usize) = (8 << 20, 128 << 10);
 
 pub struct Host {
     link: Rc<Link>,
     geometry: Geometry,
     reissued: Cell<u64>,
+    background: Semaphore,
+    zoned: Option<Box<Zoned>>,
 }
 
 impl Host {
     pub async fn open(options: Options, context: Context) -> Setup<Self> {
         let (link, geometry) = Link::open(options, context).await?;
-        Ok(Self { link, geometry, reissued: 0.into() })
+        let zoned = Zoned::open(&geometry, &link.context).await?;
+        let background = Semaphore::new(BACKGROUND.0);
+        Ok(Self { link, geometry, reissued: 0.into(), background, zoned })
+    }
+
+    #[inline]
+    async fn room_for(&self, len: usize, request: Request) -> Option<Permit> {
+        match request.priority {
+            Priority::Foreground => None,
+            _ => Some(self.background.acquire(len.max(BACKGROUND.1)).await),
+        }
     }
 
     /// Sends what `build` makes for the namespace, on one session after another.
@@ -61,7 +77,7 @@ impl Host {
             if namespace.is_leap {
                 command = hints(&request).add_to(command);
             }
-            let writes = !matches!(command.opcode, READ | FLUSH);
+            let writes = writes(command.opcode);
             writes.then(|| ghosts.sending());
             // Giving up cuts the connection, which one that has only just come does not deserve.
             let limit = sleep_until(end.max(now() + options.timeout / 4));
@@ -115,12 +131,34 @@ impl Host {
     }
 }
 
+impl Device for Host {
+    async fn write_blocks(&self, offset: u64, from: Source, request: Request) -> Result {
+        let _room = self.room_for(from.len(), request).await;
+        let (len, data) = (from.len() as u64, self.copy(&from).await?);
+        let build = |namespace: &Namespace| {
+            Ok((durable(on_bytes(WRITE, namespace, offset, len), namespace), data.clone()))
+        };
+        self.issue(request, build).await.map(drop)
+    }
+
+    async fn manage(&self, command: Command, into: Option<Sink>, request: Request) -> Result {
+        let data = into.map_or(Payload::None, Payload::FromTarget);
+        let build = |it: &Namespace| Ok((Command { namespace: it.id, ..command }, data.clone()));
+        self.issue(request, build).await.map(drop)
+    }
+
+    fn resent(&self) -> u64 {
+        self.reissued.get()
+    }
+}
+
 impl Drive for Host {
     fn geometry(&self) -> Geometry {
         self.geometry
     }
 
     async fn read(&self, offset: u64, into: Sink, request: Request) -> Result {
+        let _room = self.room_for(into.len(), request).await;
         let build = |namespace: &Namespace| {
             let command = on_bytes(READ, namespace, offset, into.len() as u64);
             Ok((command, Payload::FromTarget(into.clone())))
@@ -128,13 +166,7 @@ impl Drive for Host {
         self.issue(request, build).await.map(drop)
     }
 
-    async fn write(&self, offset: u64, from: Source, request: Request) -> Result {
-        let (len, data) = (from.len() as u64, self.copy(&from).await?);
-        let build = |namespace: &Namespace| {
-            Ok((durable(on_bytes(WRITE, namespace, offset, len), namespace), data.clone()))
-        };
-        self.issue(request, build).await.map(drop)
-    }
+    zone_operations!();
 
     async fn flush(&self, request: Request) -> Result {
         let flush = |namespace| Command { opcode: FLUSH, namespace, ..Command::default() };
@@ -163,6 +195,9 @@ impl Drive for Host {
     }
 
     async fn write_zeroes(&self, offset: u64, len: u64, request: Request) -> Result {
+        if self.zoned.is_some() {
+            return Err(Error::Unsupported);
+        }
         // Other targets may hold it to the size of a transfer.
         let is_leap = self.link.session().is_some_and(|session| session.namespace.is_leap);
         let most = if is_leap { ZEROES_BYTES } else { self.geometry.max_transfer.into() };
@@ -233,19 +268,7 @@ fn hints(request: &Request) -> Hints {
 /// `None` if the command is worth sending again.
 fn outcome(completion: Completion, is_leap: bool) -> Option<Result<u64>> {
     use Error::*;
-    const ERRORS: [Error; 11] = [
-        Corrupt,
-        Full,
-        ReadOnly,
-        OutOfRange,
-        Invalid,
-        Unsupported,
-        ZoneBoundary,
-        ZoneFull,
-        ZoneOrder,
-        ZoneState,
-        TooManyZones,
-    ];
+    const ERRORS: [Error; 6] = [Corrupt, Full, ReadOnly, OutOfRange, Invalid, Unsupported];
     let status = completion.status();
     Some(Err(match status.kind() {
         Code::SUCCESS => return Some(Ok(completion.result)),
@@ -260,6 +283,9 @@ fn outcome(completion: Completion, is_leap: bool) -> Option<Result<u64>> {
             return None;
         }
         kind if kind.code_type() == Code::INTERNAL_PATH_ERROR.code_type() => return None,
-        _ => ERRORS.into_iter().find(|&error| status_of(error, true) == status).unwrap_or(Io),
+        _ => {
+            let known = ERRORS.into_iter().find(|&error| status_of(error, true) == status);
+            known.or(zone_error(status)).unwrap_or(Io)
+        }
     }))
 }

@@ -60,9 +60,11 @@ impl Namespace {
                 _ => Durability::Nothing,
             };
         }
+        let uuid =
+            descriptor::find(names, descriptor::UUID).and_then(|it| Uuid::from_slice(it).ok());
         Ok(Self {
             id,
-            name: uuid_among(names).unwrap_or(Uuid::from_bytes(page.nguid)),
+            name: uuid.unwrap_or(Uuid::from_bytes(page.nguid)),
             geometry,
             is_leap: promises.is_some(),
             has_volatile_cache: controller.vwc & Controller::VWC_PRESENT != 0,
@@ -78,22 +80,13 @@ impl Namespace {
             format!("its namespace has {}, not {}", Size(size), Size(promised.size))
         } else if block_size > promised.block_size {
             format!("its blocks have {block_size} bytes, not {}", promised.block_size)
+        } else if self.geometry.zones != promised.zones {
+            "its zones are not those that the store was opened with; restart the node".into()
         } else if self.geometry.max_transfer < promised.max_transfer {
             "it takes smaller transfers than it did".into()
         } else {
             return Ok(());
         };
         Err(io::Error::other(problem))
-    }
-}
-
-fn uuid_among(mut descriptors: &[u8]) -> Option<Uuid> {
-    loop {
-        let (&[kind, len, ..], rest) = descriptors.split_first_chunk::<4>()?;
-        let value;
-        (value, descriptors) = rest.split_at_checked(len.into()).filter(|_| kind != 0)?;
-        if kind == descriptor::UUID {
-            return Uuid::from_slice(value).ok();
-        }
     }
 }

@@ -2,13 +2,15 @@
 
 use super::namespace::Namespace;
 use super::{Commands, MAX_TRANSFER_BYTES, Options, Payload, Route};
+use crate::backends::zoned;
 use crate::fabrics::auth::{Parties, prove};
 use leap_executor::sleep;
 use leap_proto::fabrics::auth::MAX_MESSAGE_BYTES;
 use leap_proto::fabrics::{self, Connect, ConnectData, Fabrics, extension, parameter};
-use leap_proto::nvme::identify::{self, cns};
+use leap_proto::nvme::identify::{self, cns, command_set};
 use leap_proto::nvme::opcode::admin;
 use leap_proto::nvme::register::{self, cap, cc, csts};
+use leap_proto::nvme::zoned::{ENTRY_BYTES, report};
 use leap_proto::nvme::{Command, PAGE_BYTES, Status, feature};
 use leap_sdk::Buffer;
 use leap_sdk::task::race;
@@ -61,10 +63,11 @@ impl<'a> Session<'a> {
                 let controller = self.connect(&self.admin, fabrics::ANY_CONTROLLER).await?;
                 let last_entry = self.enable().await?;
                 either(self.keep_alive(), async {
-                    let ready = Box::pin(self.prepare(last_entry)).await?;
+                    let mut ready = Box::pin(self.prepare(last_entry)).await?;
                     let io = ready.io.clone();
                     self.carry(&io, async {
                         self.connect(&io, controller).await?;
+                        Box::pin(measure_zones(&io, &mut ready.namespace)).await?;
                         Err(work(ready).await)
                     })
                     .await
@@ -141,7 +144,7 @@ impl<'a> Session<'a> {
             async |command: Fabrics| ask(&self.admin, command.encode(), Payload::None).await;
         let capabilities =
             property(Fabrics::GetProperty { offset: register::CAP, wide: true }).await?;
-        let value = (cc::ENTRY_SIZES | cc::ENABLE).into();
+        let value = (cc::for_host(capabilities) | cc::ENABLE).into();
         property(Fabrics::SetProperty { offset: register::CC, wide: false, value }).await?;
         let ready = async {
             let status = Fabrics::GetProperty { offset: register::CSTS, wide: false };
@@ -169,7 +172,13 @@ impl<'a> Session<'a> {
         let page = self.identify(cns::NAMESPACE, id).await?;
         // Targets older than NVMe 1.3 have none.
         let names = self.identify(cns::NAMESPACE_DESCRIPTORS, id).await.unwrap_or([0; PAGE_BYTES]);
-        let namespace = Namespace::new(id, &controller, &page, &names, promises)?;
+        let mut namespace = Namespace::new(id, &controller, &page, &names, promises)?;
+        if zoned::is_zoned(&names).map_err(io::Error::other)? {
+            let zones =
+                self.identify_in(command_set::ZONED, cns::COMMAND_SET_NAMESPACE, id).await?;
+            zoned::describe(&mut namespace.geometry, &page, &zones).map_err(io::Error::other)?;
+            namespace.can_discard = false;
+        }
 
         // A count of zero asks for one queue.
         let (opcode, cdw10) = (admin::SET_FEATURES, feature::NUMBER_OF_QUEUES.into());
@@ -188,11 +197,23 @@ impl<'a> Session<'a> {
     }
 
     async fn identify<T: FromBytes>(&self, what: u8, namespace: u32) -> io::Result<T> {
-        let (opcode, cdw10) = (admin::IDENTIFY, what.into());
-        let command = Command { opcode, namespace, cdw10, ..Command::default() };
+        self.identify_in(command_set::NVM, what, namespace).await
+    }
+
+    async fn identify_in<T: FromBytes>(&self, set: u8, what: u8, namespace: u32) -> io::Result<T> {
+        let (opcode, cdw10, cdw11) = (admin::IDENTIFY, what.into(), u32::from(set) << 24);
+        let command = Command { opcode, namespace, cdw10, cdw11, ..Command::default() };
         let page = fetch(&self.admin, command, PAGE_BYTES).await?;
         Ok(T::read_from_bytes(&page).expect("it is a page long"))
     }
+}
+
+async fn measure_zones(io: &Commands, namespace: &mut Namespace) -> io::Result<()> {
+    if namespace.geometry.zones.is_some() {
+        let report = fetch(io, report(namespace.id, 0, 1), 2 * ENTRY_BYTES).await?;
+        zoned::measure(&mut namespace.geometry, &report).map_err(io::Error::other)?;
+    }
+    Ok(())
 }
 
 type Ended = io::Result<std::convert::Infallible>;

@@ -19,7 +19,8 @@ use std::time::Duration;
 const CAPABILITIES: u64 = (QUEUE_ENTRIES as u64 - 1)
     | cap::CONTIGUOUS_QUEUES
     | 30 << cap::TIMEOUT_SHIFT
-    | cap::NVM_COMMAND_SET;
+    | cap::NVM_COMMAND_SET
+    | cap::IO_COMMAND_SETS;
 
 /// Tells admin commands apart. None is ever run again.
 static TICKETS: AtomicU64 = AtomicU64::new(1);

@@ -5,7 +5,6 @@ use super::queue::{Failure, Joined};
 use crate::nvme::{MAX_TRANSFER_BYTES, Transfer, status_of};
 use leap_executor::{Frame, now, sleep};
 use leap_proto::fabrics::extension::{self, Hints};
-use leap_proto::nvme::opcode::io::{FLUSH, READ};
 use leap_proto::nvme::{Command, Status};
 use leap_sdk::{Buffer, Data, Error, Lifetime, Priority, Request};
 use std::time::Duration;
@@ -66,7 +65,7 @@ impl Queue {
         is_in: bool,
     ) -> Result<u64, Failure> {
         let Joined { association, namespace, .. } = joined;
-        let writes = !matches!(command.opcode, READ | FLUSH);
+        let writes = crate::nvme::writes(command.opcode);
         while writes && self.in_doubt.get() && !self.abandoned.get() {
             self.in_doubt.set(association.doubts_an_elder());
             if self.in_doubt.get() {

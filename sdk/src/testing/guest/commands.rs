@@ -83,7 +83,11 @@ impl Mind {
             _ => None,
         };
         let fua = matches!(kind, Kind::Write | Kind::Zeroes) && self.random.u8(..8) == 0;
-        let request = Request { tenant: self.random.u16(1..3), ..Request::new().with_fua(fua) };
+        let mut request = Request { tenant: self.random.u16(1..3), ..Request::new().with_fua(fua) };
+        // A guest must never be refused, even if its deadline cannot be met.
+        if sectors.start % 5 == 0 {
+            request.deadline = leap_executor::now();
+        }
         if !matches!(kind, Kind::Read | Kind::Flush) {
             let oldest = self.slots.iter().flatten().map(|(_, began)| *began).fold(begin, u64::min);
             self.model.begin_write(sectors.clone(), tags, begin, oldest);
