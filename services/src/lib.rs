@@ -8,6 +8,7 @@ mod encrypt;
 #[doc(hidden)]
 pub mod erasure;
 mod fault;
+pub mod flash;
 mod limit;
 mod memory;
 mod null;
@@ -26,6 +27,7 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<checksum::Checksum>(),
     ServiceType::of::<encrypt::Encrypt>(),
     ServiceType::of::<fault::Fault>(),
+    ServiceType::of::<flash::Flash>(),
     ServiceType::of::<limit::Limit>(),
     ServiceType::of::<memory::Memory>(),
     ServiceType::of::<null::Null>(),
@@ -52,6 +54,8 @@ pub const RECIPES: Recipes = Recipes {
         concat!("type = 'encrypt', on = BELOW, key_file = ", sample_key!()),
         concat!("type = 'encrypt', on = BELOW, sector_size = 4096, key_file = ", sample_key!()),
         "type = 'fault', on = BELOW, delay = '20us'",
+        "type = 'flash', size = SIZE, ttflash = true, buffer = '128k', aged = true",
+        "type = 'flash', on = BELOW, size = SIZE, preset = 'qlc', channels = 2",
         "type = 'limit', on = BELOW, iops = 20000, bandwidth = '200M'",
         "type = 'memory', size = SIZE",
         "type = 'pass', on = BELOW",

@@ -11,7 +11,7 @@ const MAX_SIZE: Size = Size(16 << 40);
 #[derive(Deserialize, JsonSchema)]
 pub struct Memory {
     /// How much it holds. Only what is written takes RAM.
-    size: Size,
+    pub(crate) size: Size,
 }
 
 pub struct MemoryDrive {

@@ -4,5 +4,6 @@ mod cache;
 mod checksum;
 mod conformance;
 mod encrypt;
+mod flash;
 mod limit;
 mod raid0;
