@@ -102,6 +102,9 @@ pub struct Supervisor {
     start_at_ms: u64,
     /// Killed processes that are yet to be reaped.
     discarded: Vec<Child>,
+    /// The process groups of ended runtimes. As a container's init, we inherit what they leave.
+    #[serde(default)]
+    groups: Vec<i32>,
 }
 
 impl Supervisor {
@@ -118,6 +121,7 @@ impl Supervisor {
             failures,
             start_at_ms,
             discarded,
+            groups: Vec::new(),
         }
     }
 
@@ -152,7 +156,10 @@ impl Supervisor {
     /// Reaps the runtime, if it has exited.
     pub fn reap(&mut self) -> Option<ExitStatus> {
         self.discarded.retain(|child| child.reap().is_none());
-        self.runtime.as_ref()?.child.reap()
+        let child = self.runtime.as_ref().map(|runtime| &runtime.child);
+        let status = child.and_then(|child| child.reap().inspect(|_| self.groups.push(child.pid)));
+        self.groups.retain(|&group| crate::child::reap_group(group));
+        status
     }
 
     /// Counts a second. Returns true if the runtime is dying, and can be waited for no longer.

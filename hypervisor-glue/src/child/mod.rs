@@ -100,3 +100,9 @@ impl Child {
         Some(ExitStatus::from_raw(status.as_raw()))
     }
 }
+
+/// Reaps those of our children in a process group that have ended. Returns whether any is left.
+pub fn reap_group(group: i32) -> bool {
+    let wait = || process::waitpgid(Pid::from_raw(group)?, WaitOptions::NOHANG).ok();
+    std::iter::from_fn(wait).any(|ended| ended.is_none())
+}

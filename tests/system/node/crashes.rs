@@ -103,3 +103,18 @@ fn a_signal_from_outside_is_no_stores_fault() {
     }
     assert_eq!(status(&node)["stores"]["d/crash"]["state"], "healthy");
 }
+
+#[test]
+fn another_process_is_left_to_unmap_a_dead_runtimes_memory() {
+    let node = Node::start(&(memory("m", "4MiB") + &drive("d", "on = 'm'")));
+    let read = |path: String| fs::read_to_string(path).unwrap_or_default();
+    let runtime = node.runtime_pid();
+    let heir = read(format!("/proc/{runtime}/task/{runtime}/children")).trim().to_owned();
+    let has_memory = || read(format!("/proc/{heir}/maps")).contains("leap-kept");
+    assert!(has_memory());
+    // A file that it kept open would keep its lock, or its peer, from the next runtime.
+    let files = || fs::read_dir(format!("/proc/{heir}/fd")).unwrap().count();
+    wait_until("it to close all but its watch on the runtime", || files() == 1);
+    node.kill_runtime();
+    wait_until("the memory to go", || !has_memory());
+}
