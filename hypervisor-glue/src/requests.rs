@@ -84,8 +84,9 @@ impl Node {
             }
             Request::Ready => {}
             Request::Failed { message, exit_status } => {
+                let was_stopping = runtime.phase == Phase::Stopping;
                 runtime.give_up(format!("could not start: {}", message.trim_end()));
-                if !self.supervisor.has_served {
+                if was_stopping || !self.supervisor.has_served {
                     tell_user(&message);
                     self.failed_status = Some(exit_status);
                 }

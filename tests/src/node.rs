@@ -138,9 +138,14 @@ impl Node {
     /// Stops the node with SIGTERM, which must end it cleanly.
     #[track_caller]
     pub fn stop(&mut self) {
+        self.terminate().success();
+    }
+
+    /// Sends SIGTERM, and waits for the node to end in any way.
+    pub fn terminate(&mut self) -> Finished {
         assert!(self.is_running(), "the node ended by itself");
         send_signal(self.pid(), Signal::TERM);
-        self.process.as_mut().expect("it runs").wait(PATIENCE).success();
+        self.process.as_mut().expect("it runs").wait(PATIENCE)
     }
 
     /// Kills glue and runtime together, so that all they held in memory is lost.

@@ -103,8 +103,9 @@ impl Node {
         }
     }
 
-    /// Drains, flushes and closes everything, for as long as that makes progress.
-    pub(super) async fn close_all(&self) {
+    /// Drains, flushes and closes everything, for as long as that makes progress. Returns whether
+    /// it did to the end.
+    pub(super) async fn close_all(&self) -> bool {
         let graph = &*self.graph();
         let close = async |component: Vec<&Arc<Layer>>| {
             let names = Names::from_iter(component.iter().map(|layer| layer.name.clone()));
@@ -121,8 +122,9 @@ impl Node {
                 }
                 self.while_moving(&names, &mut has_stalled, self.close(&layer.name)).await;
             }
+            has_stalled
         };
-        join_all(graph.components().into_iter().map(close)).await;
+        !join_all(graph.components().into_iter().map(close)).await.contains(&true)
     }
 
     async fn while_moving(&self, layers: &Names, has_stalled: &mut bool, work: impl Future) {

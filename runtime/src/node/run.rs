@@ -13,6 +13,9 @@ use tokio::task::LocalSet;
 pub fn run(manifest: &Path, types: &[ServiceType]) -> ExitCode {
     // The glue runs a descriptor, whose number would be our name in `ps`.
     let _ = rustix::thread::set_name(c"leap-runtime");
+    if let Err(error) = leap_os::defer_teardown() {
+        tracing::debug!(%error, "a restart will wait for this runtime's memory to be unmapped");
+    }
     let outcome = on_control_thread(async {
         let (glue, Reply::Welcome { first, restarts }, mut notices) = Glue::connect().await? else {
             return Err(Failure::refused("the glue did not answer the greeting"));
@@ -32,9 +35,12 @@ pub fn run(manifest: &Path, types: &[ServiceType]) -> ExitCode {
         }
         // The turn is never given back, so that nothing opens again.
         std::mem::forget(node.turns.take().await);
-        node.close_all().await;
+        let is_clean = node.close_all().await;
         node.state.folder.tidy();
-        Ok(0)
+        if !is_clean {
+            glue.failed("a store had stalled, so writes that were not flushed may be lost", 1);
+        }
+        Ok(u8::from(!is_clean))
     });
     ExitCode::from(outcome.unwrap_or_else(|failure| {
         tracing::error!("the runtime cannot start: {failure}");

@@ -123,7 +123,7 @@ fn a_stalled_store_is_named_and_does_not_prevent_a_stop() {
     write.prp1 = disk.controller.memory().allocate(4096).unwrap();
     disk.queues.submit(write).unwrap();
     node.wait_for_log("has held I/O");
-    node.stop();
+    assert_says(&node.terminate().failure(1), &["may be lost"]);
     let log = node.log();
     let held = Vec::from_iter(log.lines().filter(|line| line.contains("has held I/O")));
     assert!(held.len() == 1 && held[0].contains("d/fault"), "{log}");
