@@ -16,7 +16,13 @@ impl Node {
     /// Makes the node match its manifest. Returns a line for each change.
     pub async fn apply(&self, dry_run: bool) -> Outcome<Vec<String>> {
         let _turn = self.turns.take().await;
-        let changes = self.changes(Rc::new(self.read_manifest().await?)).await?;
+        let wanted = self.read_manifest().await?;
+        // That is what an editor leaves on a full disk, and it would take every guest's drive.
+        if wanted.manifest.source.text().trim().is_empty() {
+            let reason = "the manifest is empty: to remove every drive, leave `[node]` in it";
+            return Err(Failure::refused(reason));
+        }
+        let changes = self.changes(Rc::new(wanted)).await?;
         let (mut lines, withheld) = (changes.describe(), self.state.withheld());
         lines.extend(withheld.iter().map(|drive| format!("admit remote hosts to drive `{drive}`")));
         if !dry_run {

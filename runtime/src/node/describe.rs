@@ -42,7 +42,12 @@ impl Changes {
     }
 
     fn differences(&self, old: &Layer, new: &Layer) -> Vec<String> {
-        let (was, is) = (keys(&self.old, old), keys(&self.new, new));
+        let (mut was, is) = (keys(&self.old, old), keys(&self.new, new));
+        // A size that a plan could not tell has not changed for that.
+        let sizes = old.front().zip(new.front()).map(|(was, is)| (was.size, is.size));
+        if sizes == Some((None, None)) && (was["size"].is_null() || is["size"].is_null()) {
+            was["size"] = is["size"].clone();
+        }
         let describe = |key: &str| match (show(old, key, &was[key]), show(new, key, &is[key])) {
             (Some(was), Some(is)) => format!("{key} {was} -> {is}"),
             _ => key.into(),

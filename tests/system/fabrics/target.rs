@@ -61,7 +61,7 @@ fn drives_share_a_port_and_admit_their_own_hosts() {
     server.apply("", &others(server.port, format!("'{BOB}'")));
     expect_hang_up(&mut private.io);
     assert_eq!(open.read(0, 512).unwrap(), [0; 512]);
-    server.node.write_manifest("");
+    server.node.write_manifest("[node]");
     server.node.leap(&["apply"]).success();
     expect_hang_up(&mut open.io);
     assert_eq!(bob.greet().unwrap_err().kind(), io::ErrorKind::ConnectionRefused);

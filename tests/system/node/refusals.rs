@@ -40,6 +40,7 @@ fn whatever_would_lose_or_garble_data_is_refused_with_its_reason() {
     }
     let swapped = manifest.replace("d.sock", "x").replace("e.sock", "d.sock");
     assert_says(&refused(&node, &swapped), &["drive `d` cannot become drive `e`"]);
+    assert_says(&refused(&node, "\n"), &["the manifest is empty"]);
     assert_eq!(listing(node.folder()), before);
 
     // Another spelling is no change, and some keys say nothing about the contents.
