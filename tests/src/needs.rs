@@ -23,7 +23,8 @@ needs! {
     AZURE_CLIENT: "Azure's client library", Source::Pip(&["azure-storage-blob==12.31.1"]);
     PROMTOOL: "Prometheus's promtool", Source::Unpacked(&["promtool", "prometheus"]);
     JSON_SCHEMA: "a JSON Schema validator", Source::Pip(&["jsonschema==4.25.1"]);
-    GRPC_PYTHON: "gRPC for Python", Source::Pip(&["grpcio-tools==1.86.0"]);
+    GRPC_PYTHON: "gRPC for Python",
+        Source::Pip(&["grpcio-tools==1.86.0", "grpcio-reflection==1.86.0", "grpcio-health-checking==1.86.0"]);
     ARM64_KERNEL: "a Linux kernel for ARM64", Source::Script(&["arm64-kernel"]);
     ARM64_TOOLS: "a C compiler and an emulator for ARM64",
         Source::Debian(&["gcc-aarch64-linux-gnu", "libc6-dev-arm64-cross", "qemu-user-static"]);

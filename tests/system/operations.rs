@@ -182,7 +182,27 @@ fn the_manuals_python_client_works() {
     let changes = node.json(&["apply"])["changes"].take();
     assert!(output.contains(changes[0].as_str().expect("it was only a dry run")), "{output}");
     assert_eq!(node.json(&["apply"]), json!({ "dry_run": false, "changes": [] }));
+
+    let output = python(&["-c", CLIENT_WITH_NO_PROTO]);
+    assert!(output.contains("SERVING Status") && !output.contains("NOT_SERVING"), "{output}");
 }
+
+/// Learns of the services by reflection, and asks after the health of ours.
+const CLIENT_WITH_NO_PROTO: &str = r#"
+import grpc
+from google.protobuf.descriptor_pool import DescriptorPool
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
+from grpc_health.v1.health_pb2_grpc import HealthStub
+from grpc_reflection.v1alpha import proto_reflection_descriptor_database as reflection
+
+options = [("grpc.default_authority", "localhost")]
+channel = grpc.insecure_channel("unix:leap.state/control.sock", options)
+database = reflection.ProtoReflectionDescriptorDatabase(channel)
+[name] = [name for name in database.get_services() if name.startswith("leap")]
+health = HealthStub(channel).Check(HealthCheckRequest(service=name)).status
+methods = DescriptorPool(database).FindServiceByName(name).methods
+print(HealthCheckResponse.ServingStatus.Name(health), *(method.name for method in methods))
+"#;
 
 #[test]
 fn logs_are_filtered_and_cannot_be_forged() {
