@@ -41,7 +41,7 @@ fn entry(slot: usize) -> u64 {
 impl Slots {
     /// Opens `count` slots of `size` bytes, or more if more were left behind. It also returns
     /// the slot of each key that a dead runtime left. `origin` is that of the store's label, or
-    /// nil without one.
+    /// nil without one. With no slots, the node knows that it holds no writes.
     pub async fn open(
         context: &Context,
         origin: Uuid,
@@ -68,7 +68,11 @@ impl Slots {
         }
         let free = (0..count).rev().filter(|&slot| kept.load(entry(slot)) == 0).collect::<Vec<_>>();
         let sequence = used.last().map_or(0, |&(sequence, _)| sequence).into();
-        table.begin().await?;
+        if count > 0 {
+            table.begin().await?
+        } else {
+            table.end().await
+        }
         Ok((Self { table, data, size, count, sequence, free: free.into() }, found))
     }
 

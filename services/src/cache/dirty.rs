@@ -1,5 +1,6 @@
 //! The lines that the store below has yet to get. A note of each outlives the runtime.
 
+use super::Mode;
 use super::index::Location;
 use super::medium::Medium;
 use leap_sdk::label::Uuid;
@@ -23,13 +24,15 @@ pub struct Dirty {
 
 impl Dirty {
     /// Also returns the lines that a dead runtime left.
-    pub async fn open(
+    pub(super) async fn open(
         context: &Context,
+        mode: Mode,
         medium: &Medium,
         limit: usize,
     ) -> Setup<(Self, Vec<(u64, Location)>)> {
         // A line's new note is made before its old one goes, hence one more.
-        let (notes, by_line) = Slots::open(context, Uuid::nil(), limit + 1, NOTE_BYTES).await?;
+        let count = if mode == Mode::WriteBack { limit + 1 } else { 0 };
+        let (notes, by_line) = Slots::open(context, Uuid::nil(), count, NOTE_BYTES).await?;
         let (mut bytes, mut lines) = (Buffer::new(NOTE_BYTES), Vec::new());
         for (&line, &note) in &by_line {
             notes.read_to(note, 0, &bytes.sink());

@@ -73,7 +73,7 @@ impl Service for Cache {
             None => Medium::in_ram(&context, self.size.unwrap_or_default().0).await?,
         };
         let dirty_limit = (medium.slots() / 2).min(MAX_DIRTY_LINES);
-        let (dirty, left_behind) = Dirty::open(&context, &medium, dirty_limit).await?;
+        let (dirty, left_behind) = Dirty::open(&context, self.mode, &medium, dirty_limit).await?;
         let lines = Rc::new(Lines {
             on: self.on,
             mode: self.mode,

@@ -14,7 +14,8 @@ fn remote_hosts_are_kept_out_until_the_operator_knows() {
     };
     let chain = "chain = [{ type = 'buffering' }],";
     let local = file("local", "1MiB") + &drive("local", &format!("{chain} on = 'local'"));
-    let mut node = start_with_test_types(&(on_port("d", chain) + &on_port("plain", "") + &local));
+    let plain = on_port("plain", "chain = [{ type = 'cache', size = '1MiB' }],");
+    let mut node = start_with_test_types(&(on_port("d", chain) + &plain + &local));
     let admits = |name: &str| {
         let host = Host::new(&format!("{address}/nqn.2026-12.org.example:{name}")).unwrap();
         Host { timeout: PATIENCE, ..host }.connect().is_ok()
