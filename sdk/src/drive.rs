@@ -59,6 +59,13 @@ pub trait Drive: 'static {
     /// Makes every write that has completed, on any core, survive a power cut.
     async fn flush(&self, request: Request) -> Result;
 
+    /// Says that a read or write at `offset` is about to come, among others. A drive whose data
+    /// or map is in RAM starts to fetch it into the processor's cache, so that their misses
+    /// overlap. It changes nothing, and returns whether such hints are of any use to it.
+    fn prefetch(&self, offset: u64) -> bool {
+        false
+    }
+
     /// Says that a range's contents are no longer needed. By default nothing happens.
     async fn discard(&self, offset: u64, len: u64, request: Request) -> Result {
         Ok(())

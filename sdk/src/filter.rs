@@ -30,6 +30,11 @@ macro_rules! filter {
                 }
             )*
 
+            /// See [`Drive::prefetch`].
+            fn prefetch(&self, offset: u64) -> bool {
+                self.below().prefetch(offset)
+            }
+
             /// See [`Drive::report_zones`].
             async fn report_zones(&self, zone: u64, into: &mut [Zone]) -> Result {
                 self.below().report_zones(zone, into).await
@@ -70,6 +75,10 @@ macro_rules! filter {
                     Filter::$name(self, $($argument),*)
                 }
             )*
+
+            fn prefetch(&self, offset: u64) -> bool {
+                Filter::prefetch(self, offset)
+            }
 
             async fn report_zones(&self, zone: u64, into: &mut [Zone]) -> Result {
                 Filter::report_zones(self, zone, into).await

@@ -89,6 +89,22 @@ impl Kept {
         unsafe { from.copy_to_raw(self.at(offset, from.len())) }
     }
 
+    /// Starts to fetch the bytes at `offset` into the processor's cache. It takes no RAM.
+    #[inline]
+    pub fn prefetch(&self, offset: u64) {
+        let address = self.at(offset, 0);
+        // SAFETY: a prefetch is only a hint, and cannot fault.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast());
+        }
+        // SAFETY: as above.
+        #[cfg(target_arch = "aarch64")]
+        unsafe {
+            std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, readonly));
+        }
+    }
+
     /// The word at an offset that is a multiple of 8, for state that cores share.
     #[inline]
     pub fn word(&self, offset: u64) -> &AtomicU64 {

@@ -125,6 +125,10 @@ impl Drive for SmallBlocks {
         .await
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        self.on.prefetch(offset)
+    }
+
     async fn flush(&self, request: Request) -> Result {
         self.on.flush(request).await
     }

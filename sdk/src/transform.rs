@@ -60,6 +60,10 @@ impl<T: Transform> Drive for Transformed<T> {
         self.transform.below().write(offset, bytes.source(), request).await
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        self.transform.below().prefetch(offset)
+    }
+
     async fn flush(&self, request: Request) -> Result {
         self.transform.below().flush(request).await
     }

@@ -111,6 +111,11 @@ impl Drive for MemoryDrive {
         self.take_chunk(offset)
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        self.data.prefetch(offset);
+        true
+    }
+
     async fn flush(&self, _: Request) -> Result {
         Ok(())
     }

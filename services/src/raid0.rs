@@ -145,6 +145,11 @@ impl Drive for Stripes {
         member.write(place, from, request)
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        let (member, place) = self.locate(offset);
+        member.prefetch(place)
+    }
+
     async fn flush(&self, request: Request) -> Result {
         join_all(self.members.iter().map(|member| member.flush(request))).await
     }

@@ -88,6 +88,10 @@ impl Drive for Slice {
         self.on.write(self.offset.0 + offset, from, request)
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        self.on.prefetch(self.offset.0 + offset)
+    }
+
     async fn flush(&self, request: Request) -> Result {
         self.on.flush(request).await
     }

@@ -32,6 +32,11 @@ impl Direct {
         let Some(admission) = commands.namespace.admit_now(&commands.subsystem) else {
             return batch.iter().for_each(start_task);
         };
+        if batch.len() > 1 {
+            let commands = batch.iter().map(|&index| slot(index).command());
+            let mut ranges = commands.filter_map(|command| admission.plain_range(&command));
+            ranges.all(|(offset, _)| admission.store.prefetch(offset));
+        }
         let (sampled, rest) = batch.split_at(commands.namespace.samples_among(batch.len()));
         sampled.iter().for_each(start_task);
         let (client, request) = (commands.client.borrow(), admission.request());

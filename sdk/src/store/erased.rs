@@ -21,6 +21,7 @@ macro_rules! erased {
                 &'a self, offset: u64, from: Source, request: Packed,
                 task: &mut Context<'_>, parked: &mut Option<Frame<'a, Result>>,
             ) -> Poll<Result>;
+            fn prefetch(&self, offset: u64) -> bool;
             fn resume(&self);
             fn status(&self, status: &mut Status);
         }
@@ -42,6 +43,10 @@ macro_rules! erased {
                 task: &mut Context<'_>, parked: &mut Option<Frame<'a, Result>>,
             ) -> Poll<Result> {
                 Frame::begin(#[inline(always)] move || Drive::write(self, offset, from, request.unpack()), task, parked)
+            }
+
+            fn prefetch(&self, offset: u64) -> bool {
+                Drive::prefetch(self, offset)
             }
 
             fn resume(&self) {

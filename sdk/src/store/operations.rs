@@ -48,6 +48,13 @@ impl Store {
         Call::new(layer, self.transfer(offset, len, true, request, write))
     }
 
+    /// See [`crate::Drive::prefetch`].
+    #[inline]
+    pub fn prefetch(&self, offset: u64) -> bool {
+        let layer = &*self.0;
+        offset < self.size() && layer.context.contain(|| layer.drive.prefetch(offset)) == Some(true)
+    }
+
     /// Makes every completed write survive a power cut.
     pub fn flush(&self, request: Request) -> Call<'_> {
         self.other(move || async move {

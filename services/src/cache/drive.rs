@@ -196,6 +196,14 @@ impl Drive for CacheDrive {
         Ok(())
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        let Medium::Ram { bytes, .. } = &self.0.medium else { return false };
+        if let Some(slot) = self.0.index.find(offset / LINE, false) {
+            bytes.prefetch(u64::from(slot) * LINE);
+        }
+        true
+    }
+
     async fn flush(&self, request: Request) -> Result {
         self.0.drain().await?;
         self.0.on.flush(request).await

@@ -216,6 +216,11 @@ impl Drive for Checked {
         self.finish(request).await
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        let entry = self.map.try_get(offset / BLOCK).and_then(Entry::decode);
+        entry.is_none_or(|entry| self.on.prefetch(self.layout.offset_of(entry.place)))
+    }
+
     async fn flush(&self, _: Request) -> Result {
         self.map.flush().await
     }

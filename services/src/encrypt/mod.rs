@@ -118,6 +118,10 @@ impl Drive for Encrypted {
         self.on.write(offset, data.source(), request).await
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        self.on.prefetch(offset)
+    }
+
     async fn flush(&self, request: Request) -> Result {
         self.on.flush(request).await
     }

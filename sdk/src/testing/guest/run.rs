@@ -54,6 +54,7 @@ async fn execute(
 ) -> Result<Option<Buffer>> {
     let Command { kind, ref sectors, tags, request, mischief, .. } = *command;
     let (offset, len) = (mind.borrow().offset_of(sectors.start), sectors.len() * SECTOR);
+    store.prefetch(offset);
     let mut bytes = match kind {
         Kind::Flush => return store.flush(request).await.map(|()| None),
         Kind::Discard => return store.discard(offset, len as u64, request).await.map(|()| None),
