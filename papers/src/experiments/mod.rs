@@ -1,0 +1,17 @@
+//! One module an experiment.
+
+mod femu;
+mod overhead;
+mod ttflash;
+
+use crate::{Lab, Section};
+
+type Experiment = fn(&Lab, &mut Section) -> anyhow::Result<()>;
+
+/// By the name that picks it on the command line, and marks its place in the page.
+pub const ALL: &[(&str, Experiment)] = &[
+    // One a line, in order.
+    ("femu", femu::run),
+    ("overhead", overhead::run),
+    ("ttflash", ttflash::run),
+];
