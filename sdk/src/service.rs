@@ -98,7 +98,13 @@ pub struct Plan {
     /// Its size. A transparent store has that of its `on` unless it says otherwise.
     pub size: Option<u64>,
     /// It shows its `on` with the same addresses and contents, as every filter does.
+    ///
+    /// If `on` is a list, they are copies, known by name. A new store shows the first. Its answer
+    /// to the command `current` lists those that are whole, to which alone it may leave a drive.
     pub transparent: bool,
+    /// It can do without some of the stores below. So one of those that has been in use, and now
+    /// cannot open, does not keep the node from starting.
+    pub redundant: bool,
     /// It uses only this part of its `on`, so others may use the rest.
     pub claim: Option<Claim>,
     /// Any number of drives may stand on it, and each gets its own from [`Drive::export`].

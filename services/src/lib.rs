@@ -11,6 +11,7 @@ mod fault;
 pub mod flash;
 mod limit;
 mod memory;
+mod mirror;
 mod null;
 mod pass;
 mod raid0;
@@ -30,6 +31,7 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<flash::Flash>(),
     ServiceType::of::<limit::Limit>(),
     ServiceType::of::<memory::Memory>(),
+    ServiceType::of::<mirror::Mirror>(),
     ServiceType::of::<null::Null>(),
     ServiceType::of::<pass::Pass>(),
     ServiceType::of::<raid0::Raid0>(),
@@ -58,6 +60,9 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'flash', on = BELOW, size = SIZE, preset = 'qlc', channels = 2",
         "type = 'limit', on = BELOW, iops = 20000, bandwidth = '200M'",
         "type = 'memory', size = SIZE",
+        "type = 'mirror', on = [BELOW, BELOW]",
+        "type = 'mirror', on = [BELOW, BELOW, BELOW], quorum = 2",
+        "type = 'mirror', on = [BELOW, BELOW], metadata = BELOW",
         "type = 'pass', on = BELOW",
         "type = 'raid0', on = [BELOW, BELOW]",
         "type = 'raid0', on = [BELOW, BELOW, BELOW], chunk = '8k'",

@@ -64,7 +64,7 @@ async fn is_empty(store: &Store, part: Range<u64>) -> Result<bool> {
 }
 
 /// What a store without a label holds, if anything.
-pub(super) async fn contents(store: &Store) -> Result<Option<&'static str>> {
+pub(crate) async fn contents(store: &Store) -> Result<Option<&'static str>> {
     for part in probes(store) {
         if !is_empty(store, part).await? {
             let start = read(store, 0..128 << 10).await.ok();
@@ -76,7 +76,7 @@ pub(super) async fn contents(store: &Store) -> Result<Option<&'static str>> {
 }
 
 /// Makes a store pass for blank. Its label goes last, so that a crash leaves no orphaned data.
-pub(super) async fn wipe(store: &Store) -> Result {
+pub(crate) async fn wipe(store: &Store) -> Result {
     let request = Request::new();
     if let Some(zones) = store.geometry().zones {
         for zone in (2..store.size() / zones.size).chain([0, 1]) {

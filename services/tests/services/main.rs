@@ -6,4 +6,5 @@ mod conformance;
 mod encrypt;
 mod flash;
 mod limit;
+mod mirror;
 mod raid0;
