@@ -5,7 +5,7 @@
 //! Commit its parameters before you first run it, and keep it to a few seconds.
 //!
 //! `cargo xtask papers NAME` refreshes one section. So does `cargo run -p leap-papers NAME`, which
-//! builds far less, but has no real node to measure.
+//! builds far less.
 
 mod experiments;
 mod lab;

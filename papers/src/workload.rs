@@ -94,6 +94,13 @@ impl Workload {
         }
     }
 
+    /// Writes all of a store or drive, in order.
+    pub fn fill(node: &Simulation, store: &str) -> Outcome {
+        let (bytes, size) = (128 << 10, node.store(store).size());
+        let workload = Self::random(0, bytes, Arrivals::Depth(16), Length::Requests(size / bytes));
+        Self { addresses: Addresses::Sequential, ..workload }.run(node, store)
+    }
+
     /// Runs it alone on a node's store or drive. Each run on a node gets other addresses.
     pub fn run(&self, node: &Simulation, store: &str) -> Outcome {
         node.run(self.on(node.store(store), node.random(u64::MAX)))

@@ -3,6 +3,7 @@
 mod bench;
 mod cross;
 mod install;
+mod papers;
 mod process;
 mod soak;
 mod test;
@@ -21,6 +22,8 @@ enum Task {
     Cross(cross::Options),
     /// Measure speed, beside any peers
     Bench(bench::Options),
+    /// Run the papers' experiments again, and rewrite docs/papers.md
+    Papers(papers::Options),
     /// Put random stacks through simulated faults and crashes
     Soak(soak::Options),
 }
@@ -30,6 +33,7 @@ fn main() -> anyhow::Result<()> {
         Task::Test(options) => test::run(options),
         Task::Install => install::run(),
         Task::Cross(options) => options.build(),
+        Task::Papers(options) => papers::run(options),
         Task::Soak(options) => soak::run(options),
         Task::Bench(options) => bench::run(options),
     }

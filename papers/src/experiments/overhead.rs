@@ -53,7 +53,7 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
     if lab.real.is_none() {
         section.is_partial = true;
         section.paragraph(
-            "Leap's columns have not been measured: `cargo xtask papers overhead` does so, on a quiet machine.
+            "Leap's columns have not been measured: `cargo xtask papers --real overhead` does so, on a quiet machine.
              The paper loses 2% of the throughput on reads, and 5% with half writes.",
         );
     }

@@ -48,6 +48,10 @@ impl Drive for FlashDrive {
         either!(self.write(offset, from, request).await)
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        either!(self.prefetch(offset))
+    }
+
     async fn flush(&self, request: Request) -> Result {
         either!(self.flush(request).await)
     }

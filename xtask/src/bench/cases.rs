@@ -25,6 +25,8 @@ pub struct Case {
     pub baseline: Baseline,
     /// The least that Leap's rate should be, as a multiple of the baseline's.
     pub goal: Option<f64>,
+    /// The least that it should be, whatever the baseline's.
+    pub least_iops: Option<f64>,
 }
 
 /// What a goal is relative to.
@@ -34,6 +36,8 @@ pub enum Baseline {
     Peer,
     /// fio on this file in the node's folder.
     Fio(&'static str),
+    /// The same manifest in virtual time. The goal is then a limit on both sides.
+    Simulated,
     /// Another node.
     Leap(Box<Case>),
 }
@@ -49,6 +53,11 @@ pub fn all() -> Vec<Case> {
     let mut trapped = Case { name: "null-trapped", goal: None, ..null.clone() };
     trapped.load.trapped = true;
     let tcp = over_tcp("tcp", load::Pattern::RandomRead);
+    let timed = Case {
+        load: load::Options { depth: 32, ..load::Options::default() },
+        baseline: Baseline::Simulated,
+        ..case("flash-timed", flash(""), 0.9)
+    };
     vec![
         null.clone(),
         at_depth_1("null-depth1", &null, 1.0),
@@ -60,6 +69,10 @@ pub fn all() -> Vec<Case> {
         layered("checksum", "type = 'checksum'", &memory, Some(0.7)),
         // Filling the drive fills the cache.
         layered("cache-hit", "type = 'cache', size = '1100MiB'", &memory, Some(0.8)),
+        at_least("flash", flash("delays = false"), load::Pattern::RandomRead, 1e6),
+        at_least("flash-write", flash("delays = false"), load::Pattern::RandomWrite, 1e6),
+        timed.clone(),
+        at_depth_1("flash-depth1", &timed, 0.9),
         file.clone(),
         at_depth_1("file-depth1", &file, 0.97),
         crowded("crowd", &null, leap_initiator::Options::QEMU),
@@ -86,7 +99,18 @@ fn case(name: &'static str, manifest: String, goal: f64) -> Case {
         idle_style: leap_initiator::Options::QEMU,
         baseline: Baseline::Peer,
         goal: Some(goal),
+        least_iops: None,
     }
+}
+
+/// A case whose goal is a rate.
+fn at_least(name: &'static str, manifest: String, pattern: load::Pattern, iops: f64) -> Case {
+    let load = load::Options { pattern, ..load::Options::default() };
+    Case { load, goal: None, least_iops: Some(iops), ..case(name, manifest, 0.0) }
+}
+
+fn flash(keys: &str) -> String {
+    drive(DRIVE, "flash", "").replace("size =", &format!("{keys}\nsize ="))
 }
 
 /// A `null` drive on a loopback port.

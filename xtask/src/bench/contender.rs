@@ -2,7 +2,7 @@
 
 use super::cases::Case;
 use super::peer::Peer;
-use super::{INITIATOR_CPU, fio, usage};
+use super::{INITIATOR_CPU, fio, simulator, usage};
 use anyhow::{Result, ensure};
 use leap_initiator::load::{self, Report};
 use leap_initiator::{Controller, Disk};
@@ -16,6 +16,7 @@ pub enum Contender<'a> {
     Leap { node: &'a Node, case: &'a Case },
     Peer(&'a Peer),
     Fio(PathBuf),
+    Simulated(&'a Case),
 }
 
 /// The result of one turn.
@@ -31,8 +32,8 @@ pub struct Sample {
 impl Contender<'_> {
     /// Writes the whole drive, since holes and untouched pages read faster than data.
     pub fn fill(&self) -> Result<()> {
-        // fio reads the file that Leap has filled.
-        if !matches!(self, Self::Fio(_)) {
+        // fio reads the file that Leap has filled, and a simulation starts afresh each turn.
+        if !matches!(self, Self::Fio(_) | Self::Simulated(_)) {
             let fill = load::Options { fill: true, io_bytes: 128 << 10, ..Default::default() };
             self.run(&load::Options { depth: 16, duration: Duration::ZERO, ..fill })?;
         }
@@ -59,11 +60,12 @@ impl Contender<'_> {
                 peer.while_running(|| sample((&peer.target).into(), peer.pid.as_slice(), options))
             }
             Self::Fio(file) => fio::run(file, options),
+            Self::Simulated(case) => Ok(simulator::turn(case, options)),
         }
     }
 }
 
-fn sample(target: PathBuf, pids: &[u32], options: &load::Options) -> Result<Sample> {
+pub fn sample(target: PathBuf, pids: &[u32], options: &load::Options) -> Result<Sample> {
     let before = usage::cpu_time(pids)?;
     let report = run_pinned(target, options.clone())?;
     let cpu = usage::cpu_time(pids)? - before;

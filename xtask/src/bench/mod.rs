@@ -17,13 +17,14 @@ use crate::process::{self, cargo};
 use anyhow::{Context, Result, ensure};
 use cases::{Baseline, Case};
 use contender::Contender;
+pub use contender::sample;
 use leap_tests::Node;
 use peer::Peer;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const INITIATOR_CPU: usize = 0;
-const TARGET_CPU: usize = 1;
+pub const TARGET_CPU: usize = 1;
 /// The measurements that compare with nothing.
 const ALONE: &[&str] = &[parity::NAME, simulator::NAME, pause::NAME, placements::NAME, idle::NAME];
 
@@ -61,11 +62,13 @@ fn seconds(text: &str) -> Result<Duration> {
 pub fn run(options: Options) -> Result<()> {
     let cases = cases::all();
     options.check_names(&cases)?;
-    if cfg!(debug_assertions) {
+    let beside_us = std::env::current_exe()?.with_file_name("leap");
+    // A debug build of `leap` is only being tried out.
+    let is_trial = options.binary.iter().flat_map(|it| it.canonicalize()).any(|it| it == beside_us);
+    if cfg!(debug_assertions) && !is_trial {
         // The load generator runs in this process, so this process must be optimised too.
         return process::run_again_optimised();
     }
-    let beside_us = std::env::current_exe()?.with_file_name("leap");
     if options.binary.is_none() {
         process::run(cargo().args(["build", "--release", "--package", "leap"]))?;
     }
@@ -142,6 +145,7 @@ impl Bench<'_> {
         let mut contenders = vec![Contender::Leap { node: &node, case }];
         match &case.baseline {
             Baseline::Peer => {}
+            Baseline::Simulated => contenders.push(Contender::Simulated(case)),
             Baseline::Fio(file) => contenders.push(Contender::Fio(node.path(file))),
             Baseline::Leap(other) => {
                 other_node = self.start(&other.manifest);

@@ -29,7 +29,17 @@ pub fn print_case(case: &Case, contenders: &[Contender], samples: &[Vec<Sample>]
         let ratio = leap_iops / iops;
         let is_baseline =
             if matches!(case.baseline, Baseline::Peer) { index > 0 } else { index == 1 };
-        let goal = case.goal.filter(|_| is_baseline);
+        let is_too_fast =
+            |goal: f64| matches!(case.baseline, Baseline::Simulated) && ratio > 2.0 - goal;
+        let goal = match (case.goal.filter(|_| is_baseline), case.least_iops) {
+            (Some(goal), _) => {
+                format!("{goal:.2} {}", verdict(ratio >= goal && !is_too_fast(goal)))
+            }
+            (_, Some(least)) if index == 0 => {
+                format!("{}k {}", least / 1e3, verdict(iops >= least))
+            }
+            _ => String::new(),
+        };
         let cpu_ns = samples[0].cpu_ns.map(|_| median(samples, |it| it.cpu_ns.unwrap_or_default()));
         print_row([
             case.name.into(),
@@ -38,6 +48,7 @@ pub fn print_case(case: &Case, contenders: &[Contender], samples: &[Vec<Sample>]
                 Contender::Leap { case, .. } => format!("Leap: {}", case.name),
                 Contender::Peer(_) => "peer".into(),
                 Contender::Fio(_) => "fio".into(),
+                Contender::Simulated(_) => "simulated".into(),
             },
             format!("{iops:.0}"),
             format!("{:.0}%", 100.0 * (rates[rates.len() - 1] - rates[0]) / iops),
@@ -45,7 +56,7 @@ pub fn print_case(case: &Case, contenders: &[Contender], samples: &[Vec<Sample>]
             format!("{:.2}", median(samples, |sample| sample.p99_us)),
             cpu_ns.map(|cpu_ns| format!("{cpu_ns:.0}")).unwrap_or_default(),
             if index == 0 { String::new() } else { format!("{ratio:.2}") },
-            goal.map(|goal| format!("{goal:.2} {}", verdict(ratio >= goal))).unwrap_or_default(),
+            goal,
         ]);
     }
 }

@@ -111,6 +111,10 @@ impl Drive for BlockDrive {
         join(model, self.medium.write(offset, from, request)).await.1
     }
 
+    fn prefetch(&self, offset: u64) -> bool {
+        self.medium.store.prefetch(self.medium.start + offset)
+    }
+
     async fn flush(&self, request: Request) -> Result {
         self.medium.store.flush(request).await
     }
