@@ -18,7 +18,7 @@ pub use guest::{Guest, RunningGuest};
 pub use guest_limit::{Turn, wait_for_turn};
 pub use load::under_load;
 pub use node::Node;
-pub use ports::free_port;
+pub use ports::{free_port, http};
 pub use process::{Finished, Process, cargo, run, send_signal};
 pub use program::leap_binary;
 pub use rustix::process::Signal;

@@ -97,7 +97,7 @@ fn a_new_service_builds_conforms_and_serves() {
     let count =
         || node.json(&["status"])["stores"]["demo/my-tally"]["metrics"]["large_writes"].as_f64();
     assert_eq!(count(), Some(1.0));
-    let metrics = crate::operations::http(port, "GET /metrics");
+    let metrics = leap_tests::http(port, "GET /metrics");
     assert!(
         metrics.contains(r#"my_tally_large_writes_total{store="demo/my-tally"} 1"#),
         "{metrics}"

@@ -1,8 +1,8 @@
 //! What an operator sees of a running node: status, top, metrics, logs and the API.
 
-use leap_tests::{Node, PATIENCE, Process, free_port, needs, require, run, wait_for};
+use leap_tests::{Node, Process, free_port, http, needs, require, run, wait_for};
 use serde_json::{Value, json};
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
 use std::process::Command;
 
@@ -27,15 +27,6 @@ attach = ["vfio-user:web.sock"]
 fn write_a_little(node: &Node) -> u64 {
     let report = node.json(&["bench", "web", "--rw", "write", "--seconds", "0.2", "--yes"]);
     report["writes"].as_u64().filter(|&writes| writes > 0).unwrap()
-}
-
-pub fn http(port: u16, request: &str) -> String {
-    let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    write!(stream, "{request} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
-    let mut reply = String::new();
-    stream.read_to_string(&mut reply).unwrap();
-    reply
 }
 
 #[test]

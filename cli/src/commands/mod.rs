@@ -9,8 +9,10 @@ mod demo;
 mod format;
 mod hypervisor;
 mod init;
+mod member;
 mod new_service;
 mod run;
+mod scrub;
 mod soc;
 mod status;
 mod top;
@@ -51,6 +53,11 @@ pub enum Command {
     Apply(apply::Apply),
     /// Replace the running node's program, while its guests go on
     Upgrade(upgrade::Upgrade),
+    /// Read all of an array's members, and repair what is damaged
+    Scrub(scrub::Scrub),
+    /// Take an array's member out of service, or let it return
+    #[command(subcommand)]
+    Member(member::Member),
     /// Wipe a store and format it
     Format(format::Format),
     /// Give a store one of its type's own commands
@@ -87,6 +94,8 @@ impl Command {
             Self::Top(top) => top.run(session),
             Self::Apply(apply) => apply.run(session),
             Self::Upgrade(upgrade) => upgrade.run(session),
+            Self::Scrub(scrub) => scrub.run(session),
+            Self::Member(member) => member.run(session),
             Self::Format(format) => format.run(session),
             Self::Control(control) => control.run(session),
             Self::Types(types) => types.run(session),

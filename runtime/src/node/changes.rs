@@ -107,7 +107,12 @@ impl Node {
         changes.reopened.extend((&failed & &new.names()).into_iter().filter(is_given_up));
         refusals.extend(self.leaving_with_data(&changes, &failed));
         refusals.extend(self.displaced_hosts(&new));
-        Failure::unless_empty(&refusals).map(|()| changes)
+        refusals.extend(changes.swapped_copies());
+        Failure::unless_empty(&refusals)?;
+        for layer in &old.layers {
+            self.check_heirs(&changes, layer).await?;
+        }
+        Ok(changes)
     }
 
     fn refusal(&self, old: &Layer, new: &Layer, lost: Option<&String>) -> Option<String> {

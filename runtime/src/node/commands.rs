@@ -82,7 +82,7 @@ impl Node {
         }
     }
 
-    async fn command(
+    pub(super) async fn command(
         &self,
         graph: &Graph,
         store: &str,

@@ -8,11 +8,12 @@ use std::collections::{BTreeSet, HashMap};
 
 /// Each layer of both graphs that would show other data, and why.
 pub fn lost(old: &Graph, new: &Graph) -> HashMap<String, String> {
-    let mut lost = HashMap::new();
+    let (mut lost, (old_side, new_side)) = (HashMap::new(), Side::both(old, new));
     for layer in &new.layers {
         let Some(before) = old.get(&layer.name) else { continue };
         let reason = own_change(before, layer).or_else(|| {
-            let (were, are) = (holders(old, before), holders(new, layer));
+            let were = old_side.holders(data_below(before));
+            let are = new_side.holders(data_below(layer));
             // One member in common is enough: an array knows its own by their labels.
             let shared = Vec::from_iter(were.intersection(&are));
             if are.is_empty() || shared.iter().any(|&&name| !lost.contains_key(name)) {
@@ -102,7 +103,7 @@ fn own_change(old: &Layer, new: &Layer) -> Option<String> {
 }
 
 /// The layers in its `on`, as against a cache or a spare.
-fn data_below(layer: &Layer) -> Vec<&str> {
+pub fn data_below(layer: &Layer) -> Vec<&str> {
     match layer.store().and_then(|store| named_stores(store, "on")) {
         Some(on) if !on.is_empty() => {
             on.iter().filter_map(|name| layer.layer_for(name)).map(String::as_str).collect()
@@ -111,16 +112,43 @@ fn data_below(layer: &Layer) -> Vec<&str> {
     }
 }
 
-/// The nearest layers below that are not transparent.
-fn holders<'a>(graph: &'a Graph, layer: &'a Layer) -> BTreeSet<&'a str> {
-    let (mut holders, mut next) = (BTreeSet::new(), data_below(layer));
-    while let Some(name) = next.pop() {
-        let layer = graph.layer(name);
-        if layer.store().is_some_and(|store| store.plan.transparent) && !layer.below.is_empty() {
-            next.extend(data_below(layer));
-        } else {
-            holders.insert(name);
-        }
+/// Whether it keeps the same contents on each of a list of stores, and shows just those.
+pub fn has_copies(layer: &Layer) -> bool {
+    layer.store().is_some_and(|store| store.plan.transparent && store.keys["on"].is_array())
+}
+
+/// One of the two graphs of a change.
+pub struct Side<'a> {
+    graph: &'a Graph,
+    other: &'a Graph,
+    is_new: bool,
+}
+
+impl<'a> Side<'a> {
+    pub fn both(old: &'a Graph, new: &'a Graph) -> (Self, Self) {
+        (
+            Self { graph: old, other: new, is_new: false },
+            Self { graph: new, other: old, is_new: true },
+        )
     }
-    holders
+
+    /// The nearest layers, from these down, that are not transparent. A store of copies that is
+    /// in both graphs counts as one, since only it knows which of them are current.
+    pub fn holders(&self, from: impl IntoIterator<Item = &'a str>) -> BTreeSet<&'a str> {
+        let (mut holders, mut next) = (BTreeSet::new(), Vec::from_iter(from));
+        while let Some(name) = next.pop() {
+            let layer = self.graph.layer(name);
+            let is_transparent = layer.store().is_some_and(|store| store.plan.transparent);
+            let is_alike = |it: &Layer| has_copies(it) && it.type_name() == layer.type_name();
+            let stays = has_copies(layer) && self.other.get(name).is_some_and(|it| is_alike(it));
+            if !is_transparent || layer.below.is_empty() || stays {
+                holders.insert(name);
+            } else if has_copies(layer) && self.is_new {
+                next.extend(data_below(layer).first());
+            } else {
+                next.extend(data_below(layer));
+            }
+        }
+        holders
+    }
 }

@@ -10,6 +10,7 @@ mod changes;
 mod closing;
 mod commands;
 mod contents;
+mod copies;
 mod describe;
 mod drives;
 mod failure;

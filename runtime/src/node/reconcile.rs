@@ -86,6 +86,7 @@ impl Node {
             let has_say = !step.failed.contains(name) && !changes.formatted.contains(name);
             if changes.must_quiesce(layer) && has_say {
                 self.quiesce(layer, false).await.inspect_err(|_| self.unquiesce(layer))?;
+                self.check_heirs(changes, layer).await.inspect_err(|_| self.unquiesce(layer))?;
             }
             if goes && has_say && layer.below.is_empty() {
                 self.last_flush(layer, None).await;
@@ -133,7 +134,8 @@ impl Node {
                     // That is for new stacks only: it must not break a drive that works.
                     Err(error)
                         if changes.formatted.is_empty()
-                            && (is_fresh && error.is_outage
+                            && (is_fresh
+                                && (error.is_outage || self.may_lack(&changes.new, name))
                                 || awaited.contains(name) && is_unused()) =>
                     {
                         self.state.stage(layer, afresh);
@@ -147,6 +149,14 @@ impl Node {
             Ok(())
         };
         join_all(changes.new.components().into_iter().map(open)).await.into_iter().collect()
+    }
+
+    /// Whether the node may start without a store: one that has served, under an array.
+    fn may_lack(&self, graph: &Graph, store: &str) -> bool {
+        let is_redundant = |layer: &&Arc<Layer>| layer.store().is_some_and(|it| it.plan.redundant);
+        !self.has_served.get()
+            && self.state.geometry(store).is_some()
+            && graph.among(&graph.above(store)).iter().any(is_redundant)
     }
 
     /// Gives an open store the settings of `layer`, if it can take them in place.

@@ -52,7 +52,7 @@ impl Service for Mirror {
 
     fn plan(&self, plan: &mut Plan) -> Setup {
         plan.size = self.shape().plan()?;
-        plan.redundant = true;
+        (plan.redundant, plan.transparent) = (true, self.metadata.is_some());
         plan.adjustable = &["quorum", "force"];
         Ok(())
     }

@@ -6,6 +6,7 @@ mod file;
 mod in_guest;
 mod live;
 mod meddler;
+mod mirror;
 mod page_blob;
 
 use leap_initiator::{Disk, status_of};

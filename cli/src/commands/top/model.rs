@@ -66,7 +66,11 @@ impl Model {
             (name.clone(), json!(of.get(name).and_then(|history| history.last())))
         };
         let drives = self.status.drives.iter().map(|drive| latest(&self.drives, &drive.name));
-        let stores = self.status.stores.iter().map(|store| latest(&self.stores, &store.name));
+        let stores = self.status.stores.iter().map(|store| {
+            let (name, mut data) = latest(&self.stores, &store.name);
+            (data["state"], data["message"]) = (store.state().word().into(), json!(store.message));
+            (name, data)
+        });
         json!({ "drives": drives.collect::<Map<_, _>>(), "stores": stores.collect::<Map<_, _>>() })
     }
 }

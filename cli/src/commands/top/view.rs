@@ -4,7 +4,7 @@ use super::model::{Model, Rates};
 use crate::commands::status::{headline, rows, state_word};
 use crate::terminal::{columns, count, nanoseconds};
 use crate::tree::{self, Item};
-use leap_runtime::control::api::State;
+use leap_runtime::control::api::{State, Store};
 use leap_runtime::manifest::printable;
 use leap_sdk::Size;
 use ratatui::Frame;
@@ -24,6 +24,7 @@ const FIGURES: [(&str, u16, u16); 8] = [
     ("p99", 7, 0),
     ("p99.9", 7, 120),
 ];
+const MOST_NOTES: usize = 3;
 const KEYS: &str = "↑↓ select   q quit   A layer's latency includes that of the layers below it.";
 
 /// A row of the tree, with all that is shown of it.
@@ -91,7 +92,14 @@ pub fn plain(model: &Model) -> String {
     let mut table = vec![titles.map(String::from).collect()];
     let cells = |it: Layer| [&[it.label, it.kind], &figures(it.history)[..]].concat();
     table.extend(layers(model).into_iter().map(cells));
-    format!("{}\n\n{}", headline(&model.status), columns(&table))
+    let notes = String::from_iter(notes(model).map(|note| format!("\n{note}")));
+    format!("{}\n\n{}{notes}", headline(&model.status), columns(&table))
+}
+
+/// What the stores have to say, such as how far a rebuild has come.
+fn notes(model: &Model) -> impl Iterator<Item = String> {
+    let note = |store: &Store| Some(format!("{}: {}", store.name, store.message.as_ref()?));
+    model.status.stores.iter().rev().filter_map(note).map(|note| printable(&note))
 }
 
 /// The last `width` readings, the latest at the right, scaled to their peak, which is returned too.
@@ -104,13 +112,15 @@ fn sparkline(history: &[Rates], width: u16, value: fn(&Rates) -> f64) -> (String
 }
 
 pub fn draw(frame: &mut Frame, model: &Model, cursor: &mut TableState) {
-    let heights = [2, 0, 4, 1].map(|rows| match rows {
+    let mut heading = vec![Line::from(headline(&model.status))];
+    heading.extend(notes(model).take(MOST_NOTES).map(|note| Line::from(note).yellow()));
+    let heights = [heading.len() as u16 + 1, 0, 4, 1].map(|rows| match rows {
         0 => Constraint::Fill(1),
         rows => Constraint::Length(rows),
     });
     let [title, table, details, keys] = Layout::vertical(heights).areas(frame.area());
     let layers = layers(model);
-    frame.render_widget(Paragraph::new(headline(&model.status)), title);
+    frame.render_widget(Paragraph::new(heading), title);
     // A screen that has grown shows the rows that had scrolled away.
     let hidden = (layers.len() + 1).saturating_sub(table.height.into());
     *cursor.offset_mut() = cursor.offset().min(hidden);
