@@ -14,7 +14,8 @@ fn with_keys(guest: Guest) -> Guest {
         .file("controller.key", CONTROLLER_KEY)
 }
 
-/// One boot covers Linux as a host, and then as a guest at the top of the full path.
+/// One boot covers Linux as a host, and then as a guest at the top of the full path and
+/// of a mirror.
 #[test]
 fn linux_connects_over_tcp_and_lives_through_a_servers_death() {
     require!(LAB);
@@ -28,9 +29,11 @@ fn linux_connects_over_tcp_and_lives_through_a_servers_death() {
     );
     server.node.write_manifest(&server.manifest("", &guarded));
     server.node.run();
-    let client = Node::start(&client_manifest(port, "timeout = '100s'"));
+    let mut pair = [(); 2].map(|()| Server::start(""));
+    let client =
+        Node::start(&(client_manifest(port, "timeout = '100s'") + &mirror::manifest(&pair)));
     let guest = Guest::new(include_str!("linux_host.sh")).file("port", port.to_string());
-    let mut guest = with_keys(guest).drive(&client, "near").start();
+    let mut guest = with_keys(guest).drive(&client, "near").drive(&client, "mirrored").start();
 
     guest.wait_for("writing");
     for _ in 0..3 {
@@ -40,6 +43,7 @@ fn linux_connects_over_tcp_and_lives_through_a_servers_death() {
         server.node.run();
     }
     guest.signal("done");
+    mirror::lose_each_in_turn(&guest, &client, &mut pair);
     guest.finish();
 }
 

@@ -42,3 +42,16 @@ disk=$(drive 0)
 signal writing
 until [ -e done.signal ]; do verify_io "$disk" --size=4M --randseed="$RANDOM"; done
 expect_quiet_kernel
+
+# A mirror of two nodes. The first misses some writes, and must have them once it is alone.
+disk=$(drive 1)
+churn_until() {
+    until [ -e "$1.signal" ]; do verify_io "$disk" --size=4M --randseed="$RANDOM"; done
+}
+signal mirrored
+churn_until first-dead
+verify_io "$disk" --offset=8M --size=4M
+signal written
+churn_until second-dead
+verify_io "$disk" --offset=8M --size=4M --verify_only
+expect_quiet_kernel

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod linux;
+mod mirror;
 mod relay;
 mod remote;
 mod target;

@@ -29,9 +29,14 @@ fn far(client: &Node) -> Value {
 
 #[track_caller]
 pub fn wait_for_state(client: &Node, state: &str, message: &str) {
+    wait_for_store(client, "far", state, message);
+}
+
+#[track_caller]
+pub fn wait_for_store(client: &Node, name: &str, state: &str, message: &str) {
     wait_until(&format!("{state}: {message}"), || {
-        let far = far(client);
-        far["state"] == state && far["message"].as_str().unwrap_or_default().contains(message)
+        let store = &client.json(&["status"])["stores"][name];
+        store["state"] == state && store["message"].as_str().unwrap_or_default().contains(message)
     });
 }
 
