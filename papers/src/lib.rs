@@ -8,6 +8,7 @@
 //! builds far less.
 
 mod experiments;
+mod forgetful;
 mod lab;
 mod latencies;
 mod load;

@@ -62,14 +62,14 @@ impl Code {
         }
     }
 
-    /// `row` is every shard, one after another. Fills in those of `wanted` that are not `known`.
-    /// There must be as many known ones as there are data shards.
-    pub fn decode(&self, row: &mut [u8], known: u32, wanted: u32) {
+    /// Fills in the shards of `wanted` that are not `known`. There must be as many known ones as
+    /// there are data shards.
+    pub fn decode(&self, shards: &mut [&mut [u8]], known: u32, wanted: u32) {
         let (data, wanted) = (self.coder.k(), wanted & !known);
         let mut sources: [&[u8]; MOST_SHARDS] = Default::default();
         let mut results: [&mut [u8]; MOST_PARITIES] = Default::default();
         let (mut used, mut made) = (0u32, 0);
-        for (shard, bytes) in row.chunks_mut(row.len() / (data + self.coder.p())).enumerate() {
+        for (shard, bytes) in shards.iter_mut().enumerate() {
             if wanted >> shard & 1 == 1 {
                 results[made] = bytes;
                 made += 1;
@@ -129,7 +129,7 @@ mod tests {
                 let lost = (0..parities as u32).map(pick).fold(0, |lost, shard| lost | shard);
                 let mut row = whole.clone();
                 numbers(lost).into_iter().for_each(|at| row[at * LEN..][..LEN].fill(9));
-                code.decode(&mut row, !lost, lost);
+                code.decode(&mut Vec::from_iter(row.chunks_mut(LEN)), !lost, lost);
                 assert!(row == whole, "{data}+{parities} without {lost:b}");
             }
         }

@@ -14,6 +14,7 @@ mod memory;
 mod mirror;
 mod null;
 mod pass;
+mod raid;
 mod raid0;
 mod slice;
 
@@ -35,6 +36,8 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<null::Null>(),
     ServiceType::of::<pass::Pass>(),
     ServiceType::of::<raid0::Raid0>(),
+    ServiceType::of::<raid::Raid5>(),
+    ServiceType::of::<raid::Raid6>(),
     ServiceType::of::<slice::Slice>(),
 ];
 
@@ -66,6 +69,8 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'pass', on = BELOW",
         "type = 'raid0', on = [BELOW, BELOW]",
         "type = 'raid0', on = [BELOW, BELOW, BELOW], chunk = '8k'",
+        "type = 'raid5', on = [BELOW, BELOW, BELOW], chunk = '16k'",
+        "type = 'raid6', on = [BELOW, BELOW, BELOW, BELOW], chunk = '4k'",
         "type = 'slice', on = BELOW, offset = '80k', size = SIZE",
     ],
 };

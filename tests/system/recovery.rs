@@ -34,7 +34,7 @@ fn program_of(pid: u32) -> std::path::PathBuf {
 /// A new type joins the test as one more arm.
 fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -> String {
     let name = format!("s{}", random.u32(..));
-    let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..10) };
+    let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..11) };
     let mut below = || random_stack(random, depth - 1, manifest);
     let keys = match choice {
         0 => "type = 'memory', size = '16MiB'".into(),
@@ -51,6 +51,11 @@ fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -
         // It keeps some of its store for itself, so it gets a whole one.
         7 => format!("type = 'checksum', on = '{}'", random_stack(random, 0, manifest)),
         8 => format!("type = 'mirror', on = ['{}', '{}']", below(), below()),
+        9 => {
+            let level = random.u8(5..=6);
+            let on = [0; 4].map(|depth| random_stack(random, depth, manifest));
+            format!("type = 'raid{level}', on = {on:?}, chunk = '4KiB'")
+        }
         _ => format!("type = 'raid0', on = ['{}', '{}'], chunk = '4KiB'", below(), below()),
     };
     *manifest += &format!("store.{name} = {{ {keys} }}\n");
@@ -84,7 +89,7 @@ fn a_thousand_kills_lose_nothing() {
         node.stop();
         stacks += &manifest;
     }
-    for name in ["raid0", "mirror", "encrypt", "cache", "checksum"] {
+    for name in ["raid0", "raid5", "raid6", "mirror", "encrypt", "cache", "checksum"] {
         assert!(stacks.contains(name), "no seed gave a stack with {name}");
     }
 }

@@ -2,6 +2,7 @@
 
 mod femu;
 mod overhead;
+mod teafa;
 mod ttflash;
 
 use crate::{Lab, Section};
@@ -13,5 +14,6 @@ pub const ALL: &[(&str, Experiment)] = &[
     // One a line, in order.
     ("femu", femu::run),
     ("overhead", overhead::run),
+    ("teafa", teafa::run),
     ("ttflash", ttflash::run),
 ];

@@ -38,6 +38,10 @@ impl Set {
         }
         let (bytes, sequence) = self.next_record()?;
         self.attempts.update(|count| count + 1);
+        let is_complete = {
+            let roster = self.roster.borrow();
+            (roster.offline() | roster.lacking).is_empty()
+        };
         let write = async |holder: &Candidate| {
             let _load = Load::on(holder);
             record::write(&holder.store, holder.free_slot.get(), &bytes).await?;
@@ -73,7 +77,7 @@ impl Set {
         let roster = &mut *self.roster.borrow_mut();
         let zones = roster.regions.zones.iter_mut().filter(|it| it.intent == Intent::Recording);
         zones.for_each(|zone| zone.intent = Intent::Recorded);
-        roster.recorded = generation;
+        (roster.recorded, roster.complete) = (generation, is_complete.then_some(generation));
         self.last_record.set(self.attempts.get());
         self.changed.notify();
         Ok(())

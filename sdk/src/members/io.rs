@@ -71,7 +71,8 @@ impl Set {
     async fn read(&self, role: usize, offset: u64, into: Sink, request: Request) -> Result {
         let member = self.member(role).ok_or(Error::Unavailable)?;
         let (_load, began) = (Load::on(member), self.context.now());
-        let outcome = member.store.read(offset, into, request).await;
+        let store = if self.is_in_doubt() { &member.store } else { &member.direct };
+        let outcome = store.read(offset, into, request).await;
         match outcome {
             Ok(()) => member.read_errors_in_a_row.set(0),
             Err(error) => self.read_failed(member, error),
@@ -126,7 +127,7 @@ impl Members {
     /// For [`crate::Drive::prefetch`].
     #[inline]
     pub fn prefetch(&self, role: usize, offset: u64) -> bool {
-        self.0.member(role).is_some_and(|it| it.store.prefetch(self.0.layout.start + offset))
+        self.0.member(role).is_some_and(|it| it.direct.prefetch(self.0.layout.start + offset))
     }
 
     /// Reads a member. One that is unavailable, or fails read after read, leaves service. After
@@ -154,10 +155,10 @@ impl Members {
         self.0.write(role, |store| store.write(offset, from, request)).await
     }
 
-    /// For members that are plain copies: [`crate::Drive::is_blank`].
-    pub async fn is_blank(&self, range: Range<u64>) -> Result<bool> {
+    /// [`crate::Drive::is_blank`], from any of these members that is current.
+    pub async fn is_blank(&self, among: Roles, range: Range<u64>) -> Result<bool> {
         let mut outcome = Err(Error::Unsupported);
-        let current = self.current(range.clone());
+        let current = self.current(range.clone()) & among;
         for member in current.iter().filter_map(|role| self.0.member(role)) {
             let offset = self.0.layout.start + range.start;
             outcome = member.store.is_blank(offset, range.end - range.start).await;
@@ -252,6 +253,12 @@ impl Change<'_> {
     /// Discards a part of a member.
     pub async fn discard(&self, role: usize, offset: u64, len: u64, how: Request) -> Result {
         self.leg(role, |store, start| store.discard(start + offset, len, patient(how))).await
+    }
+
+    /// Whether a leg has failed on a member that could not be spared, and so is still online.
+    #[inline]
+    pub fn has_failed(&self) -> bool {
+        self.error.get().is_some()
     }
 
     /// Succeeds if enough members took the change, and the others are on record as stale.

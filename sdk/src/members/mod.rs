@@ -18,6 +18,7 @@
 
 mod apart;
 mod commit;
+mod insist;
 mod io;
 mod joining;
 mod mending;
@@ -135,6 +136,8 @@ struct Set {
 /// A store that is a member, or may become one.
 struct Candidate {
     store: Store,
+    /// The same, without any [`insist::Insistent`] in between.
+    direct: Store,
     /// The `role` in its label, once that has been read.
     member: Cell<Option<u32>>,
     free_slot: Cell<u64>,
@@ -153,6 +156,7 @@ impl Candidate {
     fn new(store: &Store, now: Time) -> Self {
         Self {
             store: store.clone(),
+            direct: store.clone(),
             member: Cell::default(),
             free_slot: Cell::default(),
             load: Cell::default(),
@@ -244,6 +248,13 @@ impl Members {
     #[inline]
     pub fn is_synced(&self, range: Range<u64>) -> bool {
         self.0.roster.borrow().is_synced_in(&range)
+    }
+
+    /// Whether every member is online and current everywhere, and would be after a crash.
+    #[inline]
+    pub fn is_complete(&self) -> bool {
+        let roster = self.0.roster.borrow();
+        roster.complete == Some(roster.header.generation)
     }
 
     /// Whether any of `range` may ever have been written.

@@ -1,5 +1,6 @@
 //! Finding the members, and deciding which of them to believe.
 
+use super::insist::Insistent;
 use super::joining::{Holding, outage};
 use super::record::{self, Header, Record, Seat, Slots, Witness};
 use super::regions::{Agreement, Regions};
@@ -10,7 +11,7 @@ use crate::label::{self, Found, Label};
 use crate::task::{Semaphore, Signal};
 use crate::{Context, Geometry, RangeLock, Request, Setup, SetupError, State, Store};
 use serde::Serialize;
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 /// For each store of a shape, what it holds, or why it cannot be reached.
@@ -21,8 +22,15 @@ impl Members {
     ///
     /// A store that must not be a member is refused by name. With too few members the error is an
     /// outage, so that the node tries again.
-    pub async fn open(context: &Context, shape: Shape, if_new: &impl Serialize) -> Setup<Self> {
+    pub async fn open(context: &Context, mut shape: Shape, if_new: &impl Serialize) -> Setup<Self> {
         shape.plan()?;
+        let (direct, opened) = (Vec::from_iter(shape.stores().cloned()), Rc::new(OnceCell::new()));
+        if shape.needed > 1 {
+            for store in shape.on.iter_mut().chain(&mut shape.spares) {
+                let insistent = Insistent { on: store.clone(), set: opened.clone() };
+                *store = context.store(store.name(), insistent)?;
+            }
+        }
         let mut geometry = shape.geometry()?;
         let label =
             find_label(context, &shape, &shape.layout(serde_json::to_value(if_new)?)).await?;
@@ -41,8 +49,11 @@ impl Members {
         geometry.discarded_zero &= record.header.zeroed || shape.metadata.is_some();
         let mut set = Set::new(context, &shape, label, geometry, record)?;
         set.metadata.iter().for_each(|apart| apart.free_slot.set(slots.free));
+        set.stores.iter_mut().zip(direct).for_each(|(it, direct)| it.direct = direct);
         set.gather(&shape).await?;
-        Ok(Self(Rc::new(set)))
+        let set = Rc::new(set);
+        opened.get_or_init(|| Rc::downgrade(&set));
+        Ok(Self(set))
     }
 }
 

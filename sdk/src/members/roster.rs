@@ -15,6 +15,8 @@ pub struct Roster {
     pub online: Roles,
     /// The generation that is on record. Writes wait while it is not the header's.
     pub recorded: u64,
+    /// The last generation whose record had every member in service, and none stale.
+    pub complete: Option<u64>,
     /// The part that the running batch has made right on every online member, but not flushed.
     pub mended: Range<u64>,
     /// Rises when something makes that untrue.
@@ -44,6 +46,7 @@ impl Roster {
             regions,
             needed,
             recorded: 0,
+            complete: None,
             mended: 0..0,
             voids: 0,
             epoch: 1,

@@ -199,7 +199,7 @@ impl Drive for Mirrored {
     }
 
     async fn is_blank(&self, offset: u64, len: u64) -> Result<bool> {
-        self.members.is_blank(offset..offset + len).await
+        self.members.is_blank(self.members.online(), offset..offset + len).await
     }
 
     async fn quiesce(&self) -> Result {

@@ -7,4 +7,5 @@ mod encrypt;
 mod flash;
 mod limit;
 mod mirror;
+mod raid;
 mod raid0;

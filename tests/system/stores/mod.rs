@@ -8,6 +8,7 @@ mod live;
 mod meddler;
 mod mirror;
 mod page_blob;
+mod raid;
 
 use leap_initiator::{Disk, status_of};
 use leap_proto::nvme::Status;

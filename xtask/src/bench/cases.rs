@@ -77,6 +77,9 @@ pub fn all() -> Vec<Case> {
         at_depth_1("file-depth1", &file, 0.97),
         crowded("crowd", &null, leap_initiator::Options::QEMU),
         crowded("crowd-mapped", &null, leap_initiator::Options::SPDK),
+        whole_stripes("raid5-write", with_parity("raid5", 5)),
+        against("raid5-read", with_parity("raid5", 5), &memory),
+        against("raid6-read", with_parity("raid6", 6), &memory),
         tcp.clone(),
         Case { family: "tcp", ..over_tcp("tcp-write", load::Pattern::RandomWrite) },
         at_depth_1("tcp-depth1", &tcp, 1.0),
@@ -126,6 +129,25 @@ fn layered(name: &'static str, keys: &str, memory: &Case, goal: Option<f64>) -> 
     let manifest = drive(DRIVE, "memory", &format!("chain = [{{ {keys} }}]"));
     let baseline = Baseline::Leap(Box::new(memory.clone()));
     Case { name, family: name, manifest, baseline, goal, ..memory.clone() }
+}
+
+/// A drive of 1 GiB in stripes of 128 KiB. Each `memory` store keeps 5 MiB for records and a journal.
+fn with_parity(level: &str, count: usize) -> String {
+    let names = &["a", "b", "c", "d", "e", "f"][..count];
+    let members = names.iter().map(|it| format!("[store.{it}]\ntype = 'memory'\nsize = '261MiB'\n"));
+    let keys = format!("on = {names:?}\nchunk = '32KiB'");
+    drive(DRIVE, level, "").replace("size = '1GiB'", &keys) + &String::from_iter(members)
+}
+
+fn whole_stripes(name: &'static str, manifest: String) -> Case {
+    let mut case = case(name, manifest, 1.2);
+    (case.load.pattern, case.load.io_bytes, case.load.depth) = (load::Pattern::RandomWrite, 128 << 10, 32);
+    case
+}
+
+/// An array's healthy reads, against a bare member's.
+fn against(name: &'static str, manifest: String, member: &Case) -> Case {
+    Case { baseline: Baseline::Leap(Box::new(member.clone())), ..case(name, manifest, 0.9) }
 }
 
 fn at_depth_1(name: &'static str, case: &Case, goal: f64) -> Case {
