@@ -58,6 +58,8 @@ pub fn all() -> Vec<Case> {
         baseline: Baseline::Simulated,
         ..case("flash-timed", flash(""), 0.9)
     };
+    let mirror = case("mirror", mirrored(), 1.2);
+    let writes = load::Options { pattern: load::Pattern::RandomWrite, ..load::Options::default() };
     vec![
         null.clone(),
         at_depth_1("null-depth1", &null, 1.0),
@@ -73,6 +75,12 @@ pub fn all() -> Vec<Case> {
         at_least("flash-write", flash("delays = false"), load::Pattern::RandomWrite, 1e6),
         timed.clone(),
         at_depth_1("flash-depth1", &timed, 0.9),
+        mirror.clone(),
+        Case { name: "mirror-write", load: writes, ..mirror.clone() },
+        Case {
+            baseline: Baseline::Leap(Box::new(memory.clone())),
+            ..case("mirror-read", mirror.manifest, 0.9)
+        },
         file.clone(),
         at_depth_1("file-depth1", &file, 0.97),
         crowded("crowd", &null, leap_initiator::Options::QEMU),
@@ -122,6 +130,12 @@ fn over_tcp(name: &'static str, pattern: load::Pattern) -> Case {
     let manifest = drive(DRIVE, "null", "").replace(&format!("vfio-user:{SOCKET}"), &target);
     let load = load::Options { pattern, ..load::Options::default() };
     Case { target, load, ..case(name, manifest, 1.2) }
+}
+
+/// A drive of 1 GiB on two `memory` stores, which each keep 1 MiB for the mirror's records.
+fn mirrored() -> String {
+    let members = ["a", "b"].map(|it| format!("[store.{it}]\ntype = 'memory'\nsize = '1025MiB'\n"));
+    drive(DRIVE, "mirror", "").replace("size = '1GiB'", "on = ['a', 'b']") + &members.concat()
 }
 
 /// One layer over `memory`, against that alone.

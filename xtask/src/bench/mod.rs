@@ -9,6 +9,7 @@ mod parity;
 mod pause;
 mod peer;
 mod placements;
+mod rebuild;
 mod simulator;
 mod table;
 mod usage;
@@ -26,7 +27,15 @@ use std::time::Duration;
 const INITIATOR_CPU: usize = 0;
 pub const TARGET_CPU: usize = 1;
 /// The measurements that compare with nothing.
-const ALONE: &[&str] = &[parity::NAME, simulator::NAME, pause::NAME, placements::NAME, idle::NAME];
+const ALONE: &[&str] = &[
+    parity::NAME,
+    simulator::NAME,
+    pause::NAME,
+    placements::NAME,
+    idle::NAME,
+    rebuild::ALONE,
+    rebuild::WITH_GUEST,
+];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -83,6 +92,12 @@ pub fn run(options: Options) -> Result<()> {
     }
     if options.wants(parity::NAME) {
         parity::measure(options.isal.as_deref(), options.rounds, options.seconds)?;
+    }
+    if options.wants(rebuild::ALONE) {
+        rebuild::alone(|manifest| bench.start(manifest), options.rounds, options.seconds)?;
+    }
+    if options.wants(rebuild::WITH_GUEST) {
+        rebuild::with_guest(|manifest| bench.start(manifest), options.rounds, options.seconds)?;
     }
     if options.wants(simulator::NAME) {
         simulator::measure(options.seconds)?;
