@@ -55,6 +55,19 @@ verify_io() {
         --eta=never --output=/tmp/fio.out "${@:2}"
 }
 
+# use_remote NQN [OPTIONS OF nvme connect...]: connects, checks the data path, and disconnects.
+use_remote() {
+    local disk
+    nvme connect -n "$1" --keep-alive-tmo 60 "${@:2}"
+    wait_until compgen -G '/dev/nvme*n1'
+    disk=$(compgen -G '/dev/nvme*n1')
+    verify_io "$disk" --size=4M --bssplit=4k/40:8k/20:32k/25:128k/5:512k/10
+    blkdiscard -f -l 1M "$disk"
+    cmp -n 1M "$disk" /dev/zero
+    nvme smart-log "$disk" >/dev/null
+    nvme disconnect -n "$1"
+}
+
 # Fails if the NVMe driver had to recover from anything, or an I/O failed.
 expect_quiet_kernel() {
     refused grep -iE 'nvme.*(time(d )?out|reset|abort|invalid|not ready)|I/O error|nobody cared' <(dmesg)

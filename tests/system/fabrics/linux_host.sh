@@ -6,27 +6,14 @@ target=(-t tcp -a 10.0.2.2 -s "$(<port)")
 guest=(--hostnqn "$prefix:guest" --hostid 11111111-2222-3333-4444-555555555555)
 stranger=(--hostnqn "$prefix:stranger" --hostid 11111111-2222-3333-4444-666666666666)
 
-# use DRIVE [OPTIONS...]: connects, checks the data path, and disconnects.
-use() {
-    local disk
-    nvme connect "${target[@]}" "${guest[@]}" -n "$prefix:$1" --keep-alive-tmo 30 "${@:2}"
-    wait_until compgen -G '/dev/nvme*n1'
-    disk=$(compgen -G '/dev/nvme*n1')
-    verify_io "$disk" --size=4M --bsrange=4k-512k
-    blkdiscard -f -l 1M "$disk"
-    cmp -n 1M "$disk" /dev/zero
-    nvme smart-log "$disk" >/dev/null
-    nvme disconnect -n "$prefix:$1"
-}
-
 nvme discover "${target[@]}" "${guest[@]}" | tee /tmp/found
 expect "$(grep -c "subnqn: *$prefix" /tmp/found)" 2
 expect "$(nvme discover "${target[@]}" "${stranger[@]}" -g -G | grep -c "subnqn: *$prefix")" 1
 
-use disk
-use disk --hdr-digest --data-digest --disable-sqflow
-use guarded --dhchap-secret "$(<host.key)"
-use guarded --dhchap-secret "$(<host.key)" --dhchap-ctrl-secret "$(<controller.key)" -g -G
+use_remote "$prefix:disk" "${target[@]}" "${guest[@]}"
+use_remote "$prefix:disk" "${target[@]}" "${guest[@]}" --hdr-digest --data-digest --disable-sqflow
+use_remote "$prefix:guarded" "${target[@]}" "${guest[@]}" --dhchap-secret "$(<host.key)"
+use_remote "$prefix:guarded" "${target[@]}" "${guest[@]}" --dhchap-secret "$(<host.key)" --dhchap-ctrl-secret "$(<controller.key)" -g -G
 dmesg | grep 'controller authenticated'
 expect_quiet_kernel
 

@@ -97,24 +97,12 @@ target=(-t rdma -a "$here" -s 4420)
 guest=(--hostnqn "$prefix:guest" --hostid 11111111-2222-3333-4444-555555555555)
 stranger=(--hostnqn "$prefix:stranger" --hostid 11111111-2222-3333-4444-666666666666)
 
-# attach DRIVE [OPTIONS...]: connects, checks the data path, and disconnects.
-attach() {
-    local disk
-    nvme connect "${target[@]}" "${guest[@]}" -n "$prefix:$1" --keep-alive-tmo 60 "${@:2}"
-    wait_until compgen -G '/dev/nvme*n1'
-    disk=$(compgen -G '/dev/nvme*n1')
-    verify_io "$disk" --size=4M --bssplit=4k/40:8k/20:32k/30:512k/10
-    blkdiscard -f -l 1M "$disk"
-    cmp -n 1M "$disk" /dev/zero
-    nvme disconnect -n "$prefix:$1"
-}
-
 nvme discover "${target[@]}" "${guest[@]}" | tee /tmp/found
 expect "$(grep -c "subnqn: *$prefix" /tmp/found)" 2
 expect "$(grep -c 'trtype: *rdma' /tmp/found)" 2
 expect "$(nvme discover -t rdma -a $here6 -s 4420 "${stranger[@]}" | grep -c "subnqn: *$prefix")" 1
-attach open
-attach guarded --dhchap-secret "$(</tmp/host.key)" --dhchap-ctrl-secret "$(</tmp/drive.key)"
+use_remote "$prefix:open" "${target[@]}" "${guest[@]}"
+use_remote "$prefix:guarded" "${target[@]}" "${guest[@]}" --dhchap-secret "$(</tmp/host.key)" --dhchap-ctrl-secret "$(</tmp/drive.key)"
 dmesg | grep 'controller authenticated'
 expect_quiet_kernel
 refused nvme connect "${target[@]}" -n "$prefix:guarded" "${stranger[@]}"
