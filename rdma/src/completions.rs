@@ -1,7 +1,7 @@
 //! A completion queue, with a channel for sleeping on it.
 
+use crate::sys::*;
 use crate::{Device, done, made, never_block, unless_empty};
-use rdma_mummy_sys::*;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr::null_mut;

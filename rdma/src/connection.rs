@@ -1,9 +1,9 @@
 //! Messages, one-sided reads and writes, and keys, on one queue pair.
 
 use crate::pair::{HEAD_BYTES, RECEIVE};
+use crate::sys::*;
 use crate::work::{Action, SendQueue, Work};
 use crate::{Access, Completions, Device, Endpoint, Lent, QueuePair, Region, Remote};
-use rdma_mummy_sys::*;
 use std::collections::{HashMap, VecDeque};
 use std::ffi::CStr;
 use std::io::{self, ErrorKind};

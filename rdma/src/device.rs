@@ -1,7 +1,7 @@
 //! An adapter, and what it can do.
 
+use crate::sys::*;
 use crate::{done, made};
-use rdma_mummy_sys::*;
 use rustix::io::Errno;
 use std::io;
 use std::sync::{Mutex, PoisonError};
@@ -62,10 +62,6 @@ impl Device {
 /// Says what to do about a machine on which the connection manager does not open.
 pub(crate) fn explain_absence(error: io::Error) -> io::Error {
     io::Error::other(match Errno::from_io_error(&error) {
-        Some(Errno::OPNOTSUPP) => {
-            "RDMA's libraries are missing: install librdmacm and libibverbs with its providers \
-             (on Debian, librdmacm1 and ibverbs-providers), and start Leap again"
-        }
         Some(Errno::NODEV | Errno::NOENT | Errno::NOSYS) => {
             "this machine has no RDMA device: `ibv_devices` must list one, and the module \
              rdma_ucm must be loaded"

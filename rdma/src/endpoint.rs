@@ -3,7 +3,7 @@
 use crate::device::explain_absence;
 use crate::{Device, done, made, never_block, unless_empty};
 
-use rdma_mummy_sys::{rdma_cm_event_type as kind, *};
+use crate::sys::{rdma_cm_event_type as kind, *};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::SocketAddrAny;
@@ -82,6 +82,12 @@ unsafe impl Sync for Endpoint {}
 
 impl Endpoint {
     fn without_id() -> io::Result<Self> {
+        if !are_loaded() {
+            return Err(io::Error::other(
+                "RDMA's libraries are missing: install librdmacm and libibverbs with its providers \
+                 (on Debian, librdmacm1 and ibverbs-providers), and start Leap again",
+            ));
+        }
         // SAFETY: it takes no arguments.
         let channel = made(unsafe { rdma_create_event_channel() }).map_err(explain_absence)?;
         let endpoint = Self { id: Mutex::new(null_mut()), channel };

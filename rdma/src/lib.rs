@@ -16,6 +16,7 @@ mod endpoint;
 mod listener;
 mod memory;
 mod pair;
+mod sys;
 mod work;
 
 pub use completions::Completions;

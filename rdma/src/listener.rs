@@ -1,7 +1,7 @@
 //! Taking connections.
 
+use crate::sys::*;
 use crate::{Endpoint, QueuePair, Shape, done};
-use rdma_mummy_sys::*;
 use rustix::io::Errno;
 use rustix::net::SocketAddrAny;
 use std::ffi::c_int;

@@ -1,8 +1,8 @@
 //! Memory that a device may touch.
 
 use crate::device::explain_shortage;
+use crate::sys::{ibv_access_flags as Flags, *};
 use crate::{Device, made};
-use rdma_mummy_sys::{ibv_access_flags as Flags, *};
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 use std::io;
 use std::ops::Range;

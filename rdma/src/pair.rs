@@ -1,8 +1,8 @@
 //! A reliable queue pair, with all that the device holds for it.
 
 use crate::device::explain_shortage;
+use crate::sys::{rdma_cm_event_type as kind, *};
 use crate::{Block, Completions, Device, Endpoint, done, made};
-use rdma_mummy_sys::{rdma_cm_event_type as kind, *};
 use rustix::net::SocketAddrAny;
 use std::io;
 use std::net::SocketAddr;

@@ -2,8 +2,8 @@
 
 use crate::memory::Span;
 use crate::pair::HEAD_BYTES;
+use crate::sys::{ibv_wr_opcode as opcode, *};
 use crate::{Access, QueuePair, Remote, done};
-use rdma_mummy_sys::{ibv_wr_opcode as opcode, *};
 use std::collections::VecDeque;
 use std::io;
 use std::ptr::null_mut;

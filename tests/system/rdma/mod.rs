@@ -10,6 +10,15 @@ fn leap_and_linux_serve_each_other_over_soft_roce() {
         .run();
 }
 
+#[cfg(feature = "rdma")]
+#[test]
+fn the_program_holds_none_of_the_bindings_gpl_code() {
+    // That code names the first library, and starts its symbols with the second text.
+    let mut grep = std::process::Command::new("grep");
+    grep.args(["-qF", "-e", "libibverbs.so", "-e", "__wrapper_"]).arg(leap_tests::leap_binary());
+    assert_eq!(grep.status().unwrap().code(), Some(1));
+}
+
 #[cfg(not(feature = "rdma"))]
 #[test]
 fn a_build_without_it_says_how_to_get_it() {
