@@ -2,17 +2,17 @@
 
 use crate::Settings;
 use crate::handshake::Guard;
-use crate::messages::{Snapshot, ToCard, ToHost};
+use crate::messages::{ToCard, ToHost};
 use crate::opened::Opened;
+use crate::snapshot::Snapshot;
 use crate::wire::{PING, Wire};
-use leap_proto::link::{self, FunctionId, Notice, Reply, Request};
+use leap_proto::link::{self, Event, FunctionId, Notice, Reply, Request};
 use leap_rdma::Listener;
 use rustix::event::{PollFd, PollFlags, poll};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::Release;
-use std::time::Instant;
 
 fn tell(request: &Request) -> io::Result<()> {
     leap_os::send(io::stdin(), &link::encode(request)?, &[]).map(drop)
@@ -64,12 +64,12 @@ struct Door {
 
 impl Door {
     fn run(&mut self, listener: &Listener, guard: &mut Guard) -> io::Result<()> {
-        let (glue, mut pinged) = (io::stdin(), Instant::now());
+        let glue = io::stdin();
         loop {
             self.wire.finish()?;
             let bells = self.functions.values().map(|function| function.bell.as_fd());
             let watched = Vec::from_iter([glue.as_fd(), listener.as_fd()].into_iter().chain(bells));
-            let readable = self.wire.idle(&watched, PING)?;
+            let readable = self.wire.idle(&watched)?;
             for ((id, function), _) in self.functions.iter().zip(&readable[2..]).filter(|it| *it.1)
             {
                 let _ = rustix::io::read(&function.bell, &mut [0; 8]);
@@ -85,10 +85,6 @@ impl Door {
             }
             while let Some(message) = self.wire.receive()? {
                 self.hear(message)?;
-            }
-            if pinged.elapsed() >= PING {
-                pinged = Instant::now();
-                self.wire.send(&ToCard::Ping)?;
             }
         }
     }
@@ -107,7 +103,9 @@ impl Door {
             Notice::Reply(Reply::Refused { message }) => ToCard::Refused(message),
             Notice::Event { function, event, count } => {
                 let Some(opened) = self.functions.get_mut(&function) else { return Ok(()) };
-                let opening = opened.apply(device, &event, descriptors.pop());
+                let mut apply = || opened.apply(device, &event, descriptors.pop());
+                let is_slow = matches!(event, Event::Map(_));
+                let opening = if is_slow { self.wire.beside(apply)? } else { apply() };
                 let opening = opening.unwrap_or_else(|error| {
                     tracing::warn!(?event, %error, "the card cannot reach some of a guest's memory");
                     None
@@ -123,7 +121,8 @@ impl Door {
         match message {
             ToHost::Attach { socket, doorbells } => tell(&Request::Attach { socket, doorbells })?,
             ToHost::Detach(function) => {
-                self.functions.remove(&function);
+                let opened = self.functions.remove(&function);
+                self.wire.beside(|| drop(opened))?;
                 tell(&Request::Detach { function })?;
             }
             ToHost::Ready => tell(&Request::Ready)?,
@@ -141,12 +140,13 @@ impl Door {
             }
             ToHost::Released(function) => {
                 let left = self.functions.get_mut(&function).and_then(|it| it.leaving.pop_front());
-                if let Some((memory, true)) = left {
-                    drop(memory);
+                let Some((memory, is_awaited)) = left else { return Ok(()) };
+                self.wire.beside(|| drop(memory))?;
+                if is_awaited {
                     tell(&Request::Unmapped { function })?;
                 }
             }
-            ToHost::Ping => {}
+            ToHost::Hello => {}
         }
         Ok(())
     }

@@ -1,6 +1,8 @@
 //! How the runtime's threads reach the host.
 
-use crate::messages::{Left, SharedRegisters, Snapshot, ToHost};
+use crate::Counts;
+use crate::messages::{Left, SharedRegisters, ToHost};
+use crate::snapshot::Snapshot;
 use leap_proto::link::{Doorbells, Event, FunctionId, Registers};
 use leap_proto::nvme::register::csts;
 use std::io;
@@ -114,6 +116,7 @@ impl Mirror {
 /// One function, from the card.
 pub struct Far {
     pub id: FunctionId,
+    pub counts: Arc<Counts>,
     pub(crate) host: Host,
     pub(crate) left: Left,
     pub(crate) mirror: Arc<Mutex<Mirror>>,

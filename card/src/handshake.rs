@@ -13,7 +13,7 @@ use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
 /// Covers this crate's messages, and those of the glue that they carry.
-const VERSION: [u8; 4] = [b'L', b'C', 1, leap_proto::link::VERSION as u8];
+const VERSION: [u8; 4] = [b'L', b'C', 2, leap_proto::link::VERSION as u8];
 const UNPROVEN: u8 = 1;
 const BUSY: u8 = 2;
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -87,7 +87,7 @@ fn knock(settings: &Settings, theirs: &mut Nonce) -> io::Result<Option<Wire>> {
     let error = match QueuePair::connect(settings.address, shape(true), &greeting, TIMEOUT) {
         Ok(pair) => {
             let (mut wire, wanted) = (Wire::new(pair)?, proof(settings, b"host", [theirs, &ours]));
-            wire.send(&crate::messages::ToHost::Ping)?;
+            wire.send(&crate::messages::ToHost::Hello)?;
             return match wire.wait_for(TIMEOUT)? {
                 ToCard::Proof(given) if wanted.verify_slice(&given).is_ok() => Ok(Some(wire)),
                 _ => Err(wrong_key()),

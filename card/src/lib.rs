@@ -7,6 +7,7 @@
 
 #![cfg_attr(not(feature = "verbs"), allow(dead_code, reason = "neither end can then be made"))]
 
+mod counts;
 #[cfg(feature = "verbs")]
 mod door;
 mod far;
@@ -20,9 +21,11 @@ mod opened;
 #[cfg(feature = "verbs")]
 mod reach;
 mod settings;
+mod snapshot;
 #[cfg(feature = "verbs")]
 mod wire;
 
+pub use counts::Counts;
 pub use far::{Far, Host, Move, Offered, Place, Purpose, Refusal};
 pub use settings::Settings;
 

@@ -3,17 +3,17 @@
 
 use crate::far::{Far, Host, Job, Mirror, Move, Offered, Order, Purpose, Refusal};
 use crate::messages::{ToCard, ToHost};
-use crate::reach::{Counts, Reach};
-use crate::wire::{MESSAGE_BYTES, PING, Wire};
-use crate::{Settings, handshake};
+use crate::reach::Reach;
+use crate::wire::{MESSAGE_BYTES, Wire};
+use crate::{Counts, Settings, handshake};
 use leap_proto::link::{Event, FunctionId, encode};
 use rustix::event::{EventfdFlags, eventfd};
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, mpsc as blocking};
-use std::time::Instant;
 use tokio::sync::{mpsc, oneshot};
 
 /// Blocks until the host has let this runtime in, or never will.
@@ -39,9 +39,10 @@ pub fn connect(settings: &Settings) -> io::Result<Host> {
 }
 
 struct Function {
-    socket: std::path::PathBuf,
     reach: Reach,
-    counts: Counts,
+    counts: Arc<Counts>,
+    /// The last round that was counted, since the jobs of one share its round trip.
+    last_round: u64,
     mirror: Arc<Mutex<Mirror>>,
     events: mpsc::UnboundedSender<(Event, u64, bool)>,
 }
@@ -51,7 +52,7 @@ struct Mover {
     host: Host,
     round: u64,
     functions: HashMap<FunctionId, Function>,
-    askers: VecDeque<(std::path::PathBuf, oneshot::Sender<io::Result<Offered>>)>,
+    askers: VecDeque<oneshot::Sender<io::Result<Offered>>>,
 }
 
 /// The offset and length of each piece that a job has read.
@@ -59,7 +60,7 @@ type Pieces = Vec<(usize, usize)>;
 
 impl Mover {
     fn run(&mut self, orders: &blocking::Receiver<Order>) -> io::Result<Infallible> {
-        let (alarm, mut pinged) = (self.host.alarm.clone(), Instant::now());
+        let alarm = self.host.alarm.clone();
         loop {
             let _ = rustix::io::read(&alarm, &mut [0; 8]);
             while self.wire.has_room()
@@ -78,17 +79,13 @@ impl Mover {
                     Order::Attach(message, asker) => self.ask(message, asker)?,
                 }
             }
-            if pinged.elapsed() >= PING {
-                pinged = Instant::now();
-                self.wire.send(&ToHost::Ping)?;
-            }
             let is_drained = self.wire.has_room();
             self.wire.finish()?;
             for (pieces, answer) in round {
                 let _ = answer.send(pieces.map(|pieces| self.gather(&pieces)));
             }
             if is_drained {
-                self.wire.idle(&[alarm.as_fd()], PING)?;
+                self.wire.idle(&[alarm.as_fd()])?;
             }
         }
     }
@@ -106,21 +103,18 @@ impl Mover {
         asker: oneshot::Sender<io::Result<Offered>>,
     ) -> io::Result<()> {
         // A refusal repeats the path, and must fit too.
-        let fits = encode(&message).is_ok_and(|bytes| bytes.len() <= MESSAGE_BYTES / 2);
-        match &message {
-            ToHost::Attach { socket, .. } if fits => self.askers.push_back((socket.clone(), asker)),
-            _ => {
-                let _ = asker.send(Err(io::Error::other("the socket's path is too long")));
-                return Ok(());
-            }
+        if !encode(&message).is_ok_and(|bytes| bytes.len() <= MESSAGE_BYTES / 2) {
+            let _ = asker.send(Err(io::Error::other("the socket's path is too long")));
+            return Ok(());
         }
+        self.askers.push_back(asker);
         self.wire.send(&message)
     }
 
     /// Queues all of a job, or none of it.
     fn queue(&mut self, job: &Job) -> io::Result<Result<Pieces, Refusal>> {
         let function = self.functions.get_mut(&job.function);
-        let Some(Function { reach, counts, .. }) =
+        let Some(Function { reach, counts, last_round, .. }) =
             function.filter(|function| function.reach.shrunk_at <= job.events)
         else {
             return Ok(Err(Refusal::Stale));
@@ -134,11 +128,14 @@ impl Mover {
             Ok(found) => found,
             Err(refusal) => return Ok(Err(refusal)),
         };
+        let bytes = found.iter().flatten().map(|(_, len)| *len as u64).sum();
         if job.purpose == Purpose::Data {
-            counts.data_transfers += 1;
-            counts.data_bytes += found.iter().flatten().map(|(_, len)| *len as u64).sum::<u64>();
-        } else if std::mem::replace(&mut counts.last_round, self.round) != self.round {
-            counts.other_round_trips += 1;
+            counts.data_transfers.fetch_add(1, Relaxed);
+            counts.data_bytes.fetch_add(bytes, Relaxed);
+        } else {
+            let is_first = std::mem::replace(last_round, self.round) != self.round;
+            counts.other_round_trips.fetch_add(is_first.into(), Relaxed);
+            counts.other_bytes.fetch_add(bytes, Relaxed);
         }
         let mut read = Vec::new();
         for (step, pieces) in job.moves.iter().zip(found) {
@@ -174,17 +171,20 @@ impl Mover {
     fn hear(&mut self, message: ToCard) -> io::Result<()> {
         match message {
             ToCard::Attached { function: id, registers, now, left } => {
-                let (socket, asker) = self.askers.pop_front().ok_or(io::ErrorKind::InvalidData)?;
+                let asker = self.askers.pop_front().ok_or(io::ErrorKind::InvalidData)?;
                 let mirror = Mirror { latest: now, kept: None, published: None };
                 let (mirror, mut reach) = (Arc::new(Mutex::new(mirror)), Reach::default());
-                let far = Far { id, host: self.host.clone(), left, mirror: mirror.clone() };
-                let ((events, heard), counts) = (mpsc::unbounded_channel(), Counts::default());
+                let ((events, heard), counts) =
+                    (mpsc::unbounded_channel(), Arc::<Counts>::default());
+                let host = self.host.clone();
+                let far = Far { id, counts: counts.clone(), host, left, mirror: mirror.clone() };
                 reach.registers = registers;
-                self.functions.insert(id, Function { socket, reach, counts, mirror, events });
+                self.functions
+                    .insert(id, Function { reach, counts, last_round: 0, mirror, events });
                 let _ = asker.send(Ok(Offered { far, events: heard }));
             }
             ToCard::Refused(message) => {
-                let (_, asker) = self.askers.pop_front().ok_or(io::ErrorKind::InvalidData)?;
+                let asker = self.askers.pop_front().ok_or(io::ErrorKind::InvalidData)?;
                 let _ = asker.send(Err(io::Error::other(format!("on the host: {message}"))));
             }
             ToCard::Event { function: id, event, count, opening } => {
@@ -193,24 +193,16 @@ impl Mover {
                     // No round is under way, and no later one can find that memory.
                     self.wire.send(&ToHost::Released(id))?;
                 }
-                if event == Event::Disconnected {
-                    let Counts { data_transfers, data_bytes, other_round_trips, bells, .. } =
-                        std::mem::take(&mut function.counts);
-                    tracing::info!(
-                        socket = ?function.socket, data_transfers, data_bytes, other_round_trips,
-                        bells, "a guest has left"
-                    );
-                }
                 let _ = function.events.send((event, count, opening.is_some()));
             }
             ToCard::Rung(id, now) => {
                 let Some(function) = self.functions.get_mut(&id) else { return Ok(()) };
-                function.counts.bells += 1;
+                function.counts.bells.fetch_add(1, Relaxed);
                 let mut mirror = Mirror::lock(&function.mirror);
                 mirror.latest = now;
                 mirror.refresh();
             }
-            ToCard::Proof(_) | ToCard::Ping => {}
+            ToCard::Proof(_) => {}
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! What the door holds for one function.
 
-use crate::messages::{Left, Opening, SharedRegisters, Snapshot, ToCard};
+use crate::messages::{Left, Opening, SharedRegisters, ToCard};
 use crate::reach::starts_in;
+use crate::snapshot::Snapshot;
 use leap_os::Mapping;
 use leap_proto::link::{self, DOORBELL_BYTES, DOORBELL_OFFSET, Event, FunctionId, Registers};
 use leap_rdma::{Access, Device, Region};

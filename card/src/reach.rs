@@ -1,20 +1,9 @@
-//! What one function may reach of the host's memory, and what it has moved.
+//! What one function may reach of the host's memory.
 
 use crate::far::{Place, Refusal};
 use crate::messages::Opening;
 use leap_proto::link::{DOORBELL_BYTES, Event, Region, Registers};
 use leap_rdma::Remote;
-
-/// Since a client connected.
-#[derive(Default)]
-pub struct Counts {
-    pub data_transfers: u64,
-    pub data_bytes: u64,
-    pub other_round_trips: u64,
-    pub bells: u64,
-    /// The jobs of one round share its round trip.
-    pub last_round: u64,
-}
 
 #[derive(Default)]
 pub struct Reach {

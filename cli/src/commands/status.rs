@@ -6,7 +6,7 @@ use crate::session::Session;
 use crate::terminal::{columns, count, plural};
 use crate::traffic::{PERCENTILES, latency_ns};
 use crate::tree::{self, Item, Row};
-use leap_runtime::control::api::{Drive, State, StatusReply, Store, Traffic};
+use leap_runtime::control::api::{Drive, Metric, State, StatusReply, Store, Traffic};
 use leap_sdk::Size;
 use serde_json::{Map, Value, json};
 
@@ -117,11 +117,11 @@ pub fn to_json(status: &StatusReply) -> Value {
             "uuid": drive.uuid,
             "attach": drive.attach,
             "hosts": drive.hosts,
+            "metrics": figures(&drive.metrics),
         });
         (drive.name.clone(), with_traffic(data, &drive.traffic, limits))
     };
     let store = |store: &Store| {
-        let metrics = store.metrics.iter().map(|it| (it.name.clone(), number(it.value)));
         let mut data = json!({
             "state": store.state().word(),
             "message": store.message,
@@ -129,7 +129,7 @@ pub fn to_json(status: &StatusReply) -> Value {
             "on": store.on,
             "core": store.core,
             "size_bytes": store.size_bytes,
-            "metrics": metrics.collect::<Map<_, _>>(),
+            "metrics": figures(&store.metrics),
         });
         if let Some(used) = store.used_bytes {
             data["used_bytes"] = used.into();
@@ -150,6 +150,10 @@ pub fn to_json(status: &StatusReply) -> Value {
         "drives": status.drives.iter().map(drive).collect::<Map<_, _>>(),
         "stores": status.stores.iter().map(store).collect::<Map<_, _>>(),
     })
+}
+
+fn figures(metrics: &[Metric]) -> Map<String, Value> {
+    metrics.iter().map(|metric| (metric.name.clone(), number(metric.value))).collect()
 }
 
 /// Counts stay whole numbers, for readers that tell the two kinds apart.

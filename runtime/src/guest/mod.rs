@@ -26,7 +26,7 @@ use function::Function;
 use keeper::Keeper;
 use leap_proto::link::{Doorbells, Request};
 use leap_sdk::task::race;
-use leap_sdk::{Setup, SetupError};
+use leap_sdk::{Setup, SetupError, Status};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -97,6 +97,17 @@ pub async fn attach(
 impl Attachment {
     pub fn has_guest(&self) -> bool {
         self.function.upgrade().is_some_and(|function| function.client().doorbells().is_some())
+    }
+
+    /// What it has cost a card's link.
+    pub fn link_figures(&self) -> Status {
+        let (mut status, function) = (Status::default(), self.function.upgrade());
+        if let Some(distant) = function.as_ref().and_then(|function| function.distant.as_ref()) {
+            for (name, help, value) in distant.far.counts.read() {
+                status.counter(name, help, value);
+            }
+        }
+        status
     }
 
     /// Takes the drive away. A connected guest keeps a controller with no namespace until it

@@ -1,6 +1,6 @@
 //! From a node's status to metric families. Their names are public: see docs/operations.md.
 
-use crate::control::api::{State, StatusReply, Store, Traffic};
+use crate::control::api::{Metric, State, StatusReply, Traffic};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType;
@@ -54,6 +54,7 @@ impl Families {
             all.gauge("drive_hosts", help, &labels, drive.hosts.into());
             all.layer("drive", &labels, drive.state(), drive.size_bytes);
             all.traffic("drive", &labels, drive.traffic.as_ref(), &status.latency_limits_ns);
+            all.own_figures("drive", &drive.metrics, &labels);
         }
         for store in &status.stores {
             let labels = vec![("store", store.name.clone()), ("type", store.r#type.clone())];
@@ -62,7 +63,8 @@ impl Families {
             if let Some(used) = store.used_bytes {
                 all.gauge("store_used_bytes", "The space in use.", &labels, used);
             }
-            all.own_figures(store);
+            // They are named after their type, since two types may mean different things by one name.
+            all.own_figures(&store.r#type, &store.metrics, &vec![("store", store.name.clone())]);
         }
         all
     }
@@ -104,16 +106,15 @@ impl Families {
         self.add(&format!("{noun}_latency_seconds"), help, labels, sample);
     }
 
-    /// They are named after their type, since two types may mean different things by one name.
-    fn own_figures(&mut self, store: &Store) {
-        for metric in &store.metrics {
-            let name = format!("{}_{}", store.r#type, metric.name).to_lowercase();
+    fn own_figures(&mut self, prefix: &str, metrics: &[Metric], labels: &Labels) {
+        for metric in metrics {
+            let name = format!("{prefix}_{}", metric.name).to_lowercase();
             let name = name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
             let (name, sample) = match metric.is_counter {
                 true => (name.trim_end_matches("_total"), Sample::Counter(metric.value)),
                 false => (name.as_str(), Sample::Gauge(metric.value)),
             };
-            self.add(name, &metric.help, &vec![("store", store.name.clone())], sample);
+            self.add(name, &metric.help, labels, sample);
         }
     }
 

@@ -88,6 +88,13 @@ impl Node {
         guests.count() as u32 + self.remote_hosts(drive)
     }
 
+    /// What each of a drive's sockets has cost a card's link.
+    pub(super) fn link_figures(&self, drive: &str) -> Vec<leap_sdk::Status> {
+        let all = self.attachments.borrow();
+        let own = all.iter().filter(|(made, _)| made.drive.0 == drive);
+        own.map(|(_, attachment)| attachment.link_figures()).collect()
+    }
+
     /// Refuses to go on if a host is connected to one of the drives among `layers`.
     pub(super) fn refuse_hosts(&self, graph: &Graph, layers: &Names) -> Outcome {
         let layers = graph.among(layers).into_iter();

@@ -5,7 +5,7 @@ use super::{Node, instances};
 use crate::control::api;
 use futures_util::future::join_all;
 use leap_sdk::host::{Latencies, Traffic};
-use leap_sdk::{State, Status};
+use leap_sdk::{Metric, State, Status};
 use std::collections::HashMap;
 
 #[derive(Default)]
@@ -40,6 +40,15 @@ fn state(state: State) -> i32 {
         State::Degraded => api::State::Degraded,
         _ => api::State::Failed,
     })
+}
+
+fn metrics(metrics: Vec<Metric>) -> Vec<api::Metric> {
+    Vec::from_iter(metrics.into_iter().map(|metric| api::Metric {
+        name: metric.name.into(),
+        help: metric.help.into(),
+        value: metric.value,
+        is_counter: metric.is_counter,
+    }))
 }
 
 fn traffic(traffic: Traffic) -> Option<api::Traffic> {
@@ -82,12 +91,6 @@ impl Node {
         let stores = Vec::from_iter(graph.manifest.stores.iter().map(|store| {
             let (Reading { status, traffic: counted }, open) =
                 (take(&store.name), self.opened(&store.name));
-            let metrics = status.metrics.into_iter().map(|metric| api::Metric {
-                name: metric.name.into(),
-                help: metric.help.into(),
-                value: metric.value,
-                is_counter: metric.is_counter,
-            });
             api::Store {
                 name: store.name.clone(),
                 r#type: store.type_name.into(),
@@ -98,7 +101,7 @@ impl Node {
                 used_bytes: status.used_bytes,
                 core: open.map_or(0, |open| open.home as u32),
                 traffic: traffic(counted),
-                metrics: metrics.collect(),
+                metrics: metrics(status.metrics),
             }
         }));
         let drives = Vec::from_iter(graph.manifest.drives.iter().map(|drive| {
@@ -106,6 +109,10 @@ impl Node {
                 (front_of(&drive.name), self.subsystem(&drive.name, &drive.nqn));
             let (front, export) = (take(&name), take(&super::graph::export_of(&drive.name)));
             let geometry = self.opened(&name).map(|it| it.geometry).or(self.state.geometry(&name));
+            let mut link = Reading::default();
+            for status in self.link_figures(&drive.name) {
+                link.add(Reading { status, ..Reading::default() });
+            }
             api::Drive {
                 name: drive.name.clone(),
                 on: drive.top.clone(),
@@ -119,6 +126,7 @@ impl Node {
                 state: state(states[name.as_str()]),
                 traffic: traffic(front.traffic),
                 message: export.status.message.or(front.status.message),
+                metrics: metrics(link.status.metrics),
             }
         }));
         let own = || (std::process::id(), std::os::unix::process::parent_id());

@@ -2,8 +2,13 @@
 //! itself in there.
 
 use super::{Placement, conformance};
-use crate::raw_host::{MEMORY, STYLES, assert_works, drive, noise, open};
+use crate::raw_host::{
+    MEMORY, STYLES, assert_works, drive, noise, open, wait_until_fetched, with_buffer,
+};
 use leap_initiator::load::{self, Pattern};
+use leap_initiator::{Disk, Options};
+use leap_proto::nvme::opcode::io;
+use leap_proto::nvme::register;
 use leap_tests::{Guest, Node, PATIENCE, Process, Signal, require, run, send_signal, wait_until};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
@@ -57,7 +62,7 @@ impl Placement for &mut Card {
 }
 
 #[test]
-fn a_card_conforms_and_outlives_the_hosts_end_of_its_link() {
+fn a_card_conforms_and_outlives_its_link() {
     if std::env::var_os(INSIDE).is_none() {
         require!(LAB);
         let tests = std::fs::read(std::env::current_exe().unwrap()).unwrap();
@@ -69,8 +74,11 @@ fn a_card_conforms_and_outlives_the_hosts_end_of_its_link() {
     // This one stays up while the host has a second placement.
     let (mut card, mut node) = (&mut Card::at(4440), Node::new(&drive("a", MEMORY, "")));
     card.start(&mut node);
+    let frozen = Frozen::new();
     conformance::check(&mut Card::at(4441));
-    println!("it conforms");
+    stage("it conforms");
+    frozen.replace();
+    stage("a replaced runtime writes nothing");
 
     let stranger = Node::new(&drive("a", MEMORY, ""));
     write_key(&stranger, "wrong.key", 2);
@@ -81,8 +89,8 @@ fn a_card_conforms_and_outlives_the_hosts_end_of_its_link() {
     rival.wait_until(PATIENCE, "a refusal", || rival.stderr().contains("has another runtime"));
     drop(rival);
 
-    for (guests, trapped) in [(1, true), (2, false)] {
-        count_transfers(&node, guests, trapped);
+    for trapped in [true, false] {
+        count_transfers(&node, trapped);
     }
     for (seed, style) in (0..).zip(STYLES) {
         assert_works(&mut open(&node, "a", style), seed);
@@ -102,38 +110,102 @@ fn mixed_load(trapped: bool) -> load::Options {
     }
 }
 
-/// Runs a load for a thousand commands before and after `meanwhile`, and counts them all.
-fn under_load(node: &Node, options: load::Options, meanwhile: impl FnOnce()) -> u64 {
+/// Runs a load for so many times 64 commands before and after `meanwhile`, and counts them all.
+fn under_load(node: &Node, options: load::Options, steps: u32, meanwhile: impl FnOnce()) -> u64 {
     let report = leap_tests::under_load(&node.path("a.sock"), options, |progress| {
-        (0..16).for_each(|_| progress());
+        (0..steps).for_each(|_| progress());
         meanwhile();
-        (0..16).for_each(|_| progress());
+        (0..steps).for_each(|_| progress());
     });
     report.reads + report.writes
 }
 
-/// `guests` is how many will then have left this runtime.
-fn count_transfers(node: &Node, guests: usize, trapped: bool) {
-    let commands = under_load(node, mixed_load(trapped), || ());
-    let lines = || {
-        Vec::from_iter(node.log().lines().filter(|it| it.contains("has left")).map(String::from))
-    };
-    wait_until("the counts", || lines().len() == guests);
-    let line = lines().pop().unwrap();
-    let count = |name: &str| -> u64 {
-        line.split(' ').find_map(|word| word.strip_prefix(name)?.parse().ok()).unwrap()
-    };
-    println!("trapped: {trapped}, commands: {commands}, {line}");
-    assert_eq!(count("data_transfers="), commands);
-    assert_eq!(count("data_bytes="), commands * 4096);
-    assert!(count("other_round_trips=") * 2 < commands);
+/// At depth 32 the data crosses once, and all else takes under half a round trip for each I/O.
+fn count_transfers(node: &Node, trapped: bool) {
+    let figures = || node.json(&["status"])["drives"]["a"]["metrics"].take();
+    let before = figures();
+    let commands = under_load(node, mixed_load(trapped), 8, || ());
+    let after = figures();
+    let count = |name: &str| after[name].as_u64().unwrap() - before[name].as_u64().unwrap();
+    let [trips, bytes, bells] =
+        ["link_other_round_trips", "link_other_bytes", "link_bells"].map(count);
+    stage(&format!(
+        "trapped: {trapped}; {commands} I/Os, {trips} trips, {bytes} bytes, {bells} bells"
+    ));
+    assert_eq!(count("link_data_transfers"), commands);
+    assert_eq!(count("link_data_bytes"), commands * 4096);
+    assert!(trips > 0 && trips * 2 < commands);
+    // No data hides among the rest.
+    assert!((commands * 64..commands * 512).contains(&bytes));
 }
 
 fn drop_the_link(card: &Card, node: &Node) {
     let verified = || load::Options { verify: true, ..mixed_load(true) };
     let losses = || node.log().matches("the link to the host is lost").count();
-    under_load(node, verified(), || {
+    under_load(node, verified(), 3, || {
         send_signal(card.glue().children()[0], Signal::KILL);
         wait_until("the card to notice", || losses() == 1);
     });
+    stage("it outlives the host's end");
+    let network = |state| run(Command::new("ip").args(["link", "set", "eth0", state])).success();
+    under_load(node, verified(), 3, || {
+        network("down");
+        wait_until("the card to notice", || losses() == 2);
+        network("up");
+    });
+    stage("it outlives the network");
+}
+
+/// A card whose runtime has stopped with its link open, and with a read yet to deliver.
+struct Frozen {
+    card: Card,
+    node: Node,
+    runtime: u32,
+    disk: Disk,
+    buffer: u64,
+}
+
+impl Frozen {
+    fn new() -> Self {
+        let slow = drive("a", MEMORY, "chain = [{ type = 'fault', delay = '8s' }]");
+        let (mut card, mut node) = (Card::at(4442), Node::new(&slow));
+        (&mut card).start(&mut node);
+        let (mut disk, runtime) = (open(&node, "a", Options::QEMU), node.runtime_pid());
+        let read = with_buffer(&disk, io::READ, 0, 4096);
+        disk.controller.memory().write(read.prp1, &noise(1, 4096));
+        disk.queues.submit(read).unwrap();
+        wait_until_fetched(&mut disk.queues);
+        // Its parent first, or that would replace it.
+        [node.pid(), runtime].into_iter().for_each(|pid| send_signal(pid, Signal::STOP));
+        Self { card, node, runtime, disk, buffer: read.prp1 }
+    }
+
+    /// The host gives up on it and takes another card. Then it wakes, with its read overdue.
+    fn replace(mut self) {
+        let glue = self.card.glue();
+        glue.wait_until(PATIENCE, "the host to notice", || glue.stderr().contains("been silent"));
+        let mut next = Node::new(&drive("a", MEMORY, ""));
+        write_key(&next, "card.key", 1);
+        next.run_command(&mut self.card.command(&next, "card.key"));
+        // A card that starts afresh has lost its guests' queues, and says so.
+        let status = || self.disk.controller.register::<u32>(register::CSTS).unwrap();
+        wait_until("a fatal status", || status() & register::csts::FATAL != 0);
+
+        let everything = |disk: &Disk| {
+            let memory = disk.controller.memory();
+            memory.read(memory.address(), (self.buffer - memory.address()) as usize + 4096)
+        };
+        let before = everything(&self.disk);
+        assert!(before.ends_with(&noise(1, 4096)), "the read ended before its runtime stopped");
+        send_signal(self.runtime, Signal::CONT);
+        self.node.wait_for_log("the link to the host is lost");
+        assert!(everything(&self.disk) == before, "the old runtime wrote to the guest");
+        self.disk.reset().unwrap();
+        assert_works(&mut self.disk, 7);
+    }
+}
+
+fn stage(text: &str) {
+    let uptime = std::fs::read_to_string("/proc/uptime").unwrap();
+    println!("[{}] {text}", uptime.split(' ').next().unwrap());
 }
