@@ -1,46 +1,41 @@
-//! Leap's shared-memory protocols, checked by `loom` under every order that the C++ memory model
-//! allows it to try. Emulation shows only the host's order, so no other test would find these faults.
+//! Leap's shared-memory code, checked by `loom` under every order that the C++ memory model allows
+//! it to try. Emulation shows only the host's order, so no other test would find these faults.
 //!
-//! The real code works on atomics in mapped memory, which `loom`'s cannot stand in for. So each
-//! model restates its steps, and reads their orderings from the real source: weaken one there, and
-//! its model fails.
+//! [`real`] is the product's own source, compiled over [`atomic`]. A model plays only the callers
+//! and the guest. Each is also run with one line's ordering weakened at a time, and must then fail.
 
 #![cfg(test)]
 
-mod completion;
+mod atomic;
 mod lease;
-mod proxy;
-mod shadow_doorbell;
+mod real;
+mod registers;
+mod rings;
 
-use std::sync::atomic::Ordering::{self, *};
+use leap_proto::nvme;
 
-/// The ordering that follows `before` in `source`, where that must occur once.
-fn ordering(source: &str, before: &str) -> Ordering {
-    let [_, after] = source.split(before).collect::<Vec<_>>()[..] else {
-        panic!("`{before}` is not there just once: bring the model into line with the code");
+/// Requires `model` to hold, and to break if any line of the real source that `needs` names is
+/// weakened.
+fn check(model: fn(), needs: &[&str]) {
+    let run = move || {
+        loom::model(move || {
+            atomic::forget_all();
+            model();
+        });
     };
-    let name = after.trim_start_matches("Ordering::");
-    let mut all = [Relaxed, Acquire, Release, AcqRel, SeqCst].into_iter();
-    all.find(|ordering| name.starts_with(&format!("{ordering:?}"))).expect("an ordering")
-}
-
-/// Requires a model to hold with the `real` orderings, and to break with any one of them `weak`.
-fn check<const N: usize>(model: fn([Ordering; N]), real: [Ordering; N], weak: [Ordering; N]) {
-    loom::model(move || model(real));
-    for index in 0..N {
-        let mut weakened = real;
-        weakened[index] = weak[index];
-        assert!(breaks(move || model(weakened)), "the model holds even with {weakened:?}");
+    run();
+    for text in needs {
+        atomic::WEAKENED.set(Some(real::line_with(text)));
+        assert!(std::panic::catch_unwind(run).is_err(), "it holds even with `{text}` weakened");
     }
 }
 
-/// Whether some execution fails an assertion.
-fn breaks(model: impl Fn() + Send + Sync + std::panic::UnwindSafe + 'static) -> bool {
-    std::panic::catch_unwind(|| loom::model(model)).is_err()
-}
-
-/// Words for one execution. Once the thread that made them has yielded, `loom` no longer shows it
-/// their first values, so a side that yields needs a thread of its own.
-fn words<const N: usize>() -> std::sync::Arc<[loom::sync::atomic::AtomicUsize; N]> {
-    std::sync::Arc::new([0; N].map(loom::sync::atomic::AtomicUsize::new))
+/// Runs two sides at once. Neither is on the thread that made the atomics, to which `loom` would
+/// not show their old values once it had yielded.
+fn race<A: 'static, B: 'static>(
+    one: impl FnOnce() -> A + 'static,
+    other: impl FnOnce() -> B + 'static,
+) -> (A, B) {
+    let (one, other) = (loom::thread::spawn(one), loom::thread::spawn(other));
+    (one.join().unwrap(), other.join().unwrap())
 }

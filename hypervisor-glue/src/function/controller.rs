@@ -21,7 +21,6 @@ const CSTS: usize = 0x1c;
 const AQA: usize = 0x24;
 const ASQ: usize = 0x28;
 const ACQ: usize = 0x30;
-const ENABLE: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
 pub struct Controller {
@@ -75,9 +74,7 @@ impl Controller {
             (VS, _) => NVME_VERSION,
             (INTMS | INTMC, _) => self.interrupt_mask,
             (CC, _) => registers.configuration.load(Acquire),
-            // Until the runtime has caught up, its status is that of the controller before the reset.
-            (CSTS, _) if is_enabled(shared) && shared.is_resetting() => 0,
-            (CSTS, _) => registers.status.load(Acquire),
+            (CSTS, _) => registers.guests_status(),
             (AQA, _) => registers.admin_sizes.load(Acquire),
             (_, ASQ) => half(registers.admin_submissions.load(Acquire)),
             (_, ACQ) => half(registers.admin_completions.load(Acquire)),
@@ -99,7 +96,7 @@ impl Controller {
         if let Some(doorbell) = self.doorbell(offset) {
             return doorbell.store(value, Release);
         }
-        let (registers, was_enabled) = (shared.registers(), is_enabled(shared));
+        let (registers, was_enabled) = (shared.registers(), shared.registers().is_enabled());
         let set_half = |address: &AtomicU64| {
             let shift = offset % 8 * 8;
             let other_half = address.load(Acquire) & !(0xffff_ffff << shift);
@@ -109,10 +106,8 @@ impl Controller {
             (INTMS, _) => self.interrupt_mask |= value,
             (INTMC, _) => self.interrupt_mask &= !value,
             (CC, _) => {
-                registers.configuration.store(value & 0x00ff_fff1, Release);
-                if was_enabled && value & ENABLE == 0 {
+                if registers.configure(value & 0x00ff_fff1) {
                     self.interrupt_mask = 0;
-                    registers.resets.fetch_add(1, Release);
                 }
             }
             // The runtime reads the admin queue's registers some time after the enable.
@@ -123,10 +118,6 @@ impl Controller {
             _ => {}
         }
     }
-}
-
-fn is_enabled(shared: &Shared) -> bool {
-    shared.registers().configuration.load(Acquire) & ENABLE != 0
 }
 
 /// The reset that, unlike clearing CC.EN, also forgets the admin queue.

@@ -62,7 +62,7 @@ impl Shared {
     }
 
     pub fn is_resetting(&self) -> bool {
-        self.registers().resets_done.load(Acquire) != self.registers().resets.load(Acquire)
+        self.registers().is_resetting()
     }
 
     /// Counts an event, and queues it if a runtime is listening. A later one learns the outcome.

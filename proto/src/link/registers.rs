@@ -1,5 +1,7 @@
 //! The start of a function's shared state, and the limits that both halves announce.
 
+use crate::nvme::register::cc;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 /// Queue pairs of a controller, the admin pair included. It has as many MSI-X vectors.
@@ -48,4 +50,45 @@ pub struct Registers {
     pub status: AtomicU32,
     /// 1 while the client has INTx set up, and no MSI-X vector. The glue writes it.
     pub uses_intx: AtomicU32,
+}
+
+/// The steps whose order matters. `models/` checks them under weak memory ordering.
+impl Registers {
+    pub fn is_enabled(&self) -> bool {
+        self.configuration.load(Acquire) & cc::ENABLE != 0
+    }
+
+    /// Whether a reset has yet to be carried out.
+    #[inline]
+    pub fn is_resetting(&self) -> bool {
+        self.resets.load(Acquire) != self.resets_done.load(Acquire)
+    }
+
+    /// In the glue: a write of CC. Says whether that is a reset.
+    pub fn configure(&self, value: u32) -> bool {
+        let is_reset = self.is_enabled() && value & cc::ENABLE == 0;
+        self.configuration.store(value, Release);
+        if is_reset {
+            self.resets.fetch_add(1, Release);
+        }
+        is_reset
+    }
+
+    /// In the glue: CSTS. Until the runtime has caught up, its own is from before the reset.
+    pub fn guests_status(&self) -> u32 {
+        if self.is_enabled() && self.is_resetting() { 0 } else { self.status.load(Acquire) }
+    }
+
+    /// In the runtime: CC and the count of resets. In this order, a configuration from after a
+    /// reset is never taken for one before it.
+    pub fn orders(&self) -> (u32, u32) {
+        let configuration = self.configuration.load(Acquire);
+        (configuration, self.resets.load(Acquire))
+    }
+
+    /// In the runtime: so many resets have been carried out.
+    pub fn finish_resets(&self, resets: u32) {
+        self.status.store(0, Release);
+        self.resets_done.store(resets, Release);
+    }
 }

@@ -132,9 +132,7 @@ impl Keeper {
         self.settle().await;
         let (state, client) = (self.function.state(), self.function.client());
         let registers = &state.registers;
-        // In this order, a configuration from before a reset is never taken for one after it.
-        let (configuration, resets) =
-            (registers.configuration.load(Acquire), registers.resets.load(Acquire));
+        let (configuration, resets) = registers.orders();
         let status = registers.status.load(Acquire);
         if resets != registers.resets_done.load(Acquire) {
             self.halt().await;
@@ -147,8 +145,7 @@ impl Keeper {
                 .into_iter()
                 .flatten()
                 .for_each(|bell| bell.store(0, Release));
-            registers.status.store(0, Release);
-            registers.resets_done.store(resets, Release);
+            registers.finish_resets(resets);
             self.resume(subsystem);
             // The guest may have enabled the controller again meanwhile.
             self.function.changed();

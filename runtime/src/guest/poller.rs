@@ -24,12 +24,17 @@ pub async fn run(function: Arc<Function>, subsystem: Arc<Subsystem>, id: u16) {
     let state = function.state();
     let commands = Commands::new(function.clone(), subsystem);
     let mut queues = Queues::new(state, id, commands.clone());
-    match (function.bell(), &function.distant) {
-        (Ok(bell), None) => serve(&function, &bell, &commands, &mut queues, id).await,
-        (Ok(bell), Some(distant)) => {
-            serve_far(&distant.far, &bell, &commands, &mut queues, id).await
+    match function.bell() {
+        Ok(bell) => {
+            let (function, commands, queues) = (&*function, &*commands, &mut queues);
+            let poller =
+                Poller { function, bell, commands, queues, id, version: 0, spin: Spin::default() };
+            match &function.distant {
+                None => poller.serve().await,
+                Some(distant) => poller.serve_far(&distant.far).await,
+            }
         }
-        (Err(error), _) => {
+        Err(error) => {
             tracing::error!(drive = commands.subsystem.identity.name, %error, "cannot serve a queue");
             state.registers.status.fetch_or(csts::FATAL, Release);
             function.publish();
@@ -61,82 +66,87 @@ async fn outlive(
     }
 }
 
-/// Returns at a reset, or when the completion queue has been deleted.
-async fn serve(
-    function: &Function,
-    bell: &Bell,
-    commands: &Commands,
-    queues: &mut Queues<'_>,
+/// What serving needs, on the host and on a card. It ends at a reset, or when the completion queue
+/// has been deleted.
+struct Poller<'a, 'b> {
+    function: &'a Function,
+    bell: Bell,
+    commands: &'a Commands,
+    queues: &'b mut Queues<'a>,
     id: u16,
-) {
-    let (registers, record) =
-        (&function.state().registers, &function.state().completions[usize::from(id)]);
-    let (mut spin, mut version, mut resignals) = (Spin::default(), 0, None);
-    spin.worked();
-    while registers.resets.load(Acquire) == registers.resets_done.load(Acquire)
-        && !function.halted.load(Acquire)
-    {
-        if version != function.version() {
-            version = function.version();
-            if record.life() == Life::Deleting {
-                return record.set(Life::Absent);
-            }
-            queues.reload();
-        }
-        let mut worked = queues.post();
-        if queues.fetch() {
-            queues.post();
-            worked = true;
-        }
-        let wanted = Some(registers.resignals.load(Acquire));
-        if resignals != wanted && queues.resignal() {
-            resignals = wanted;
-        }
-        if worked {
-            spin.worked();
-        }
-        if spin.is_hot() {
-            yield_now().await;
-            continue;
-        }
-        let rung = bell.readable_after(bell.arrivals());
-        let nap = match queues.ask_for_doorbells() {
-            true => Time::NEVER,
-            false => spin.next_look(LONGEST_NAPS[usize::from(id == 0)]),
-        };
-        let _ =
-            race(race(rung, sleep_until(nap)), commands.progress.until(|| queues.can_post())).await;
-    }
+    /// The function's, when the queues were last loaded.
+    version: u64,
+    spin: Spin,
 }
 
-/// The same on a card, where each look costs a round trip, so that it never spins.
-async fn serve_far(far: &Far, bell: &Bell, commands: &Commands, queues: &mut Queues<'_>, id: u16) {
-    let (function, state) = (&commands.function, commands.function.state());
-    let (registers, record) = (&state.registers, &state.completions[usize::from(id)]);
-    let (mut spin, mut version, mut known) = (Spin::default(), 0, Exchanged::default());
-    spin.worked();
-    while registers.resets.load(Acquire) == registers.resets_done.load(Acquire)
-        && !function.halted.load(Acquire)
-    {
-        let rung = bell.readable_after(bell.arrivals());
-        if version != function.version() {
-            version = function.version();
+impl Poller<'_, '_> {
+    /// Takes in any change to the function, and says whether there is still a queue to serve.
+    #[inline(always)]
+    fn goes_on(&mut self) -> bool {
+        let (function, state) = (self.function, self.function.state());
+        if state.registers.is_resetting() || function.halted.load(Acquire) {
+            return false;
+        }
+        if self.version != function.version() {
+            self.version = function.version();
+            let record = &state.completions[usize::from(self.id)];
             if record.life() == Life::Deleting {
-                return record.set(Life::Absent);
+                record.set(Life::Absent);
+                return false;
             }
-            queues.reload();
+            self.queues.reload();
         }
-        queues.post();
-        let (next, worked) = queues.exchange(far, &mut known).await;
-        if worked {
-            spin.worked();
+        true
+    }
+
+    /// Waits for the bell or a command's end. If the bell may not ring, that is only a nap.
+    async fn rest(&self, rung: impl Future, will_ring: bool) {
+        let longest = LONGEST_NAPS[usize::from(self.id == 0)];
+        let until = if will_ring { Time::NEVER } else { self.spin.next_look(longest) };
+        let ended = self.commands.progress.until(|| self.queues.can_post());
+        let _ = race(race(rung, sleep_until(until)), ended).await;
+    }
+
+    async fn serve(mut self) {
+        let (mut resignals, mut had_worked) = (None, true);
+        while self.goes_on() {
+            let queues = &mut *self.queues;
+            let mut worked = queues.post();
+            if queues.fetch() {
+                queues.post();
+                worked = true;
+            }
+            let wanted = Some(self.function.state().registers.resignals.load(Acquire));
+            if resignals != wanted && queues.resignal() {
+                resignals = wanted;
+            }
+            // Idleness counts from the end of the work, which on a slow processor outlasts the spin.
+            if std::mem::replace(&mut had_worked, worked) || worked {
+                self.spin.worked();
+            }
+            if self.spin.is_hot() {
+                yield_now().await;
+                continue;
+            }
+            let rung = self.bell.readable_after(self.bell.arrivals());
+            self.rest(rung, self.queues.ask_for_doorbells()).await;
         }
-        let nap = match next {
-            Next::Now => continue,
-            Next::AfterNap => spin.next_look(LONGEST_NAPS[usize::from(id == 0)]),
-            Next::AtBell => Time::NEVER,
-        };
-        let _ =
-            race(race(rung, sleep_until(nap)), commands.progress.until(|| queues.can_post())).await;
+    }
+
+    /// The same on a card, where each look costs a round trip, so that it never spins.
+    async fn serve_far(mut self, far: &Far) {
+        let mut known = Exchanged::default();
+        self.spin.worked();
+        while self.goes_on() {
+            let rung = self.bell.readable_after(self.bell.arrivals());
+            self.queues.post();
+            let (next, worked) = self.queues.exchange(far, &mut known).await;
+            if worked {
+                self.spin.worked();
+            }
+            if next != Next::Now {
+                self.rest(rung, next == Next::AtBell).await;
+            }
+        }
     }
 }

@@ -7,7 +7,7 @@ pub use exchange::{Exchanged, Next};
 
 use super::commands::Commands;
 use super::direct::Direct;
-use super::rings::{POLLING, Ring};
+use super::rings::Ring;
 use super::state::{Life, Queue, SLOTS, Slot, Stage, State};
 use crate::nvme::{Event, Outcome};
 use leap_proto::link::MAX_QUEUES;
@@ -16,7 +16,6 @@ use leap_proto::nvme::register::{completion_doorbell, submission_doorbell};
 use leap_proto::nvme::{Command, Completion, Status};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::fence;
 
 /// The most commands taken from a queue in one turn. Completions go out in as large a burst, so
 /// that the guest does not pull their cache lines away between our writes.
@@ -47,8 +46,6 @@ pub struct Queues<'a> {
     free: Vec<u16>,
     in_flight: u32,
     recovered: bool,
-    /// The guest has been asked to write its real doorbells.
-    asked: bool,
     posting: Vec<(u16, Outcome)>,
 }
 
@@ -71,7 +68,6 @@ impl<'a> Queues<'a> {
             free: Vec::new(),
             in_flight: 0,
             recovered: false,
-            asked: true,
             posting: Vec::new(),
         }
     }
@@ -97,7 +93,6 @@ impl<'a> Queues<'a> {
                 self.submissions.push((id, ring));
             }
         }
-        self.asked = true;
         unfinished.into_iter().for_each(|index| self.start_again(index));
         self.finish_deletions();
     }
@@ -206,6 +201,7 @@ impl<'a> Queues<'a> {
                 queue.count.store(number + 1, Release);
                 head = if head + 1 == ring.entries { 0 } else { head + 1 };
             }
+            ring.keep_quiet(head);
             (self.heads[usize::from(id)], self.in_flight) = (head, self.in_flight + count);
             let batch = &batch[..count as usize];
             if id == 0 || self.commands.function.distant.is_some() {
@@ -217,9 +213,6 @@ impl<'a> Queues<'a> {
                 self.direct.start(&self.commands, self.slots, batch);
             }
             fetched |= count > 0;
-        }
-        if fetched && std::mem::take(&mut self.asked) {
-            self.submissions.iter().for_each(|(_, ring)| ring.set_event_index(POLLING));
         }
         if fetched && self.submissions.len() > 1 {
             // Room goes to the first in line.
@@ -266,6 +259,7 @@ impl<'a> Queues<'a> {
                 (self.tail, self.phase) = (0, !self.phase);
             }
         }
+        ring.keep_quiet(self.tail);
         self.commands.client.borrow().interrupt(self.record.layout().partner);
         if !self.deleting.is_empty() {
             self.finish_deletions();
@@ -292,14 +286,10 @@ impl<'a> Queues<'a> {
     }
 
     /// Gets ready to sleep, and says whether the bell is sure to ring for the next command.
-    pub fn ask_for_doorbells(&mut self) -> bool {
-        self.asked = true;
-        let head_of = |id: &u16| self.heads[usize::from(*id)];
-        self.submissions.iter().for_each(|(id, ring)| ring.set_event_index(head_of(id)));
-        // Pairs with the guest's barrier between writing its shadow tail and reading the index.
-        fence(SeqCst);
+    pub fn ask_for_doorbells(&self) -> bool {
+        let ask = |(id, ring): &(u16, Ring<_>)| ring.ask_for_doorbell(self.heads[usize::from(*id)]);
         // Commands that wait for room count too: nothing rings when a shadow head moves.
-        self.submissions.iter().all(|(id, ring)| ring.doorbell() == Some(head_of(id)))
+        self.submissions.iter().fold(true, |are_empty, queue| ask(queue) & are_empty)
             && !self.commands.client.borrow().mapped_doorbells
     }
 

@@ -6,9 +6,10 @@ use super::state::{Layout, State};
 use leap_proto::link::MAX_QUEUES;
 use leap_proto::nvme::{Command, Completion};
 use std::arch::asm;
+use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 use zerocopy::transmute;
 
 /// How many doorbells there are, in the register page and in each shadow page.
@@ -23,6 +24,8 @@ pub struct Ring<Entry> {
     doorbell: *const AtomicU32,
     /// Set if `doorbell` is a shadow one.
     event_index: Option<*const AtomicU32>,
+    /// The quarter of the ring that we were in when the event index was last moved out of the way.
+    dodged: Cell<Option<u32>>,
     /// Keeps all that mapped.
     _client: Arc<Client>,
 }
@@ -52,7 +55,14 @@ impl<Entry> Ring<Entry> {
             true => (shadow(0)?, Some(shadow(1)?)),
             false => (std::ptr::from_ref(&client.doorbells()?[doorbell]), None),
         };
-        Some(Self { start, entries, doorbell, event_index, _client: client.clone() })
+        Some(Self {
+            start,
+            entries,
+            doorbell,
+            event_index,
+            dodged: Cell::new(None),
+            _client: client.clone(),
+        })
     }
 
     /// The doorbell's value, if that is a place in the ring.
@@ -73,9 +83,21 @@ impl<Entry> Ring<Entry> {
     }
 
     /// Asks a guest with shadow doorbells to write the real one when it moves past `index`.
-    pub fn set_event_index(&self, index: u32) {
+    fn set_event_index(&self, index: u32) {
         // SAFETY: as in `doorbell`.
         self.event_index.inspect(|&place| unsafe { &*place }.store(index, Relaxed));
+    }
+
+    /// Keeps the event index so many quarters ahead of our `place`, where the guest's doorbell does
+    /// not get to. With [`POLLING`] it would wake the glue at each wrap.
+    #[inline]
+    fn dodge(&self, place: u32, quarters: u32) {
+        if self.is_shadowed() {
+            let quarter = 4 * place / self.entries;
+            if self.dodged.replace(Some(quarter)) != Some(quarter) {
+                self.set_event_index((quarter + quarters) % 4 * self.entries / 4);
+            }
+        }
     }
 
     /// How far it is from one place in the ring forward to another.
@@ -92,6 +114,21 @@ impl<Entry> Ring<Entry> {
 }
 
 impl Ring<Command> {
+    /// We have fetched up to `head` and are polling, so the guest need not write its real doorbell.
+    #[inline]
+    pub fn keep_quiet(&self, head: u32) {
+        self.dodge(head, 3);
+    }
+
+    /// Asks for the real doorbell with the next command, and says whether none has come yet.
+    pub fn ask_for_doorbell(&self, head: u32) -> bool {
+        self.dodged.set(None);
+        self.set_event_index(head);
+        // Pairs with the guest's barrier between writing its shadow tail and reading the index.
+        fence(SeqCst);
+        self.doorbell() == Some(head)
+    }
+
     /// On a card, where the ring is a copy.
     pub fn place(&self, index: u32, entry: [u64; 8]) {
         // SAFETY: as in `read`, and a card maps all its copies writable.
@@ -107,6 +144,12 @@ impl Ring<Command> {
 }
 
 impl Ring<Completion> {
+    /// We have posted up to `tail`. Nothing ever waits for the guest's real doorbell here.
+    #[inline]
+    pub fn keep_quiet(&self, tail: u32) {
+        self.dodge(tail, 2);
+    }
+
     #[inline]
     fn words(&self, index: u32) -> &[AtomicU64; 2] {
         // SAFETY: the entry is inside the ring, which is mapped, writable and aligned.

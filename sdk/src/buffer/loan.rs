@@ -1,12 +1,11 @@
 //! Lending outside memory to requests, and requests' memory to devices. For the runtime alone.
 
 use super::view::View;
-use super::{Memory, Region, Sink, Source};
+use super::{Lease, Memory, Sink, Source};
 use crate::{Error, Result};
 use std::cell::RefMut;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 /// A run of bytes in this process, laid out as an `iovec`.
 #[repr(C)]
@@ -16,46 +15,6 @@ pub struct Segment {
     pub start: *mut u8,
     /// Its length.
     pub len: usize,
-}
-
-/// The right to touch a guest's memory, which can be taken back from requests that are stuck.
-///
-/// To take it back: [`Lease::revoke`]; let every core reach its next step, since copies do not
-/// wait; then wait until nothing [`Lease::is_pinned`].
-#[derive(Debug, Default)]
-pub struct Lease {
-    revoked: AtomicBool,
-    pins: AtomicUsize,
-    regions: Mutex<Vec<Arc<Region>>>,
-}
-
-impl Lease {
-    /// Says that loans under this lease may lie in `region`.
-    pub fn cover(&self, region: Arc<Region>) {
-        self.regions.lock().unwrap_or_else(PoisonError::into_inner).push(region);
-    }
-
-    /// The region around an address, for a device that needs whole regions mapped.
-    pub fn region_at(&self, address: usize) -> Option<Arc<Region>> {
-        let regions = self.regions.lock().unwrap_or_else(PoisonError::into_inner);
-        regions.iter().find(|region| region.addresses().contains(&address)).cloned()
-    }
-
-    /// Refuses all later copies and pins.
-    pub fn revoke(&self) {
-        self.revoked.store(true, Ordering::Release);
-    }
-
-    /// Whether it was revoked.
-    #[inline]
-    pub fn is_revoked(&self) -> bool {
-        self.revoked.load(Ordering::Acquire)
-    }
-
-    /// Whether a device may still touch the memory.
-    pub fn is_pinned(&self) -> bool {
-        self.pins.load(Ordering::Acquire) != 0
-    }
 }
 
 /// Memory that the runtime lends to one request after another, without allocating.
@@ -161,8 +120,7 @@ impl Pinned {
         if view.is_revoked() {
             return Err(Error::Aborted);
         }
-        // Revoking waits for this core's next step before it reads the count.
-        view.memory.lease.as_ref().map(|lease| lease.pins.fetch_add(1, Ordering::Relaxed));
+        view.memory.lease.as_ref().inspect(|lease| lease.pin());
         Ok(Self(view.clone()))
     }
 
@@ -198,6 +156,6 @@ impl Pinned {
 impl Drop for Pinned {
     #[inline]
     fn drop(&mut self) {
-        self.lease().map(|lease| lease.pins.fetch_sub(1, Ordering::Release));
+        self.lease().inspect(|lease| lease.unpin());
     }
 }

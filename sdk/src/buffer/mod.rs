@@ -4,13 +4,15 @@
 //! [`Source`] or a [`Sink`], which can be cut up, passed on and copied, but never borrowed as
 //! bytes. A service that needs bytes works in a [`Buffer`] or a [`Stable`].
 
+mod lease;
 mod loan;
 mod owned;
 mod pool;
 mod region;
 mod view;
 
-pub use loan::{Lease, Loan, Pinned, Segment};
+pub use lease::Lease;
+pub use loan::{Loan, Pinned, Segment};
 pub use owned::{Buffer, Stable};
 pub use region::Region;
 pub use view::{Sink, Source};

@@ -26,6 +26,7 @@ pub struct Exchanged {
 }
 
 /// When the next exchange is due, if no command ends before.
+#[derive(PartialEq)]
 pub enum Next {
     Now,
     /// Nothing is sure to ring the bell.
