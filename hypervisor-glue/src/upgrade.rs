@@ -49,13 +49,18 @@ impl Upgrade {
 }
 
 /// Whether `child` has greeted as a compatible Leap, or else why it never will.
-fn has_greeted(child: &mut Child, patience_seconds: u64) -> Result<bool, String> {
+fn has_greeted(child: &mut Child, patience_seconds: &mut u64) -> Result<bool, String> {
     let ended = child.has_ended();
-    match child.channel.receive() {
+    let mut heard = child.channel.receive();
+    // A SoC VM boots first, while the old one still serves. Its launcher times that.
+    while let Ok(Some((Request::Heartbeat, _))) = heard {
+        (*patience_seconds, heard) = (CHECK_SECONDS, child.channel.receive());
+    }
+    match heard {
         Ok(Some((Request::Hello { version }, _))) => check_version(version).map(|()| true),
         Ok(Some((Request::Failed { message, .. }, _))) => Err(format!("failed: {message}")),
         Ok(None) if ended => Err("exited without answering as Leap does".into()),
-        Ok(None) if patience_seconds > 0 => Ok(false),
+        Ok(None) if *patience_seconds > 0 => Ok(false),
         Ok(None) => Err(format!("did not answer within {CHECK_SECONDS} seconds")),
         Ok(Some(_)) | Err(_) => Err("does not answer as Leap does".into()),
     }
@@ -91,7 +96,7 @@ impl Node {
     fn take_upgrade_step(&mut self) -> Result<(), String> {
         let Some((program, step)) = &mut self.upgrade.running else { return Ok(()) };
         if let Step::TryingGlue(child) | Step::Greeting(child) = step
-            && !has_greeted(child, self.upgrade.patience_seconds)?
+            && !has_greeted(child, &mut self.upgrade.patience_seconds)?
         {
             return Ok(());
         }

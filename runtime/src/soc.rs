@@ -1,7 +1,7 @@
 //! What a runtime inside a SoC VM must leave to the host, since it has to outlive the VM or to be
 //! seen from outside. Everywhere else [`host`] is `None`, and none of this is used.
 
-pub use crate::backends::{HostImage, ImageQuestion, WantedImage};
+pub use crate::backends::{HostImage, ImageQuestion, WantedImage, ssd_refusal};
 pub use crate::node::lock_folder;
 
 use serde::de::DeserializeOwned;
@@ -31,6 +31,9 @@ pub enum Ask {
     ListenTcp(String),
     /// Gives the loan of a virtual disk, what [`HostImage::open`] said, and the disk's descriptor.
     OpenImage(WantedImage),
+    /// Passes the SSD at this PCI address through. Gives a file of its folder in sysfs, or else
+    /// what [`ssd_refusal`] said.
+    Ssd(String),
     /// Gives what [`HostImage::answer`] said.
     Image(LoanId, ImageQuestion),
 }

@@ -21,6 +21,9 @@ pub const LOG_PORT: &str = "leap.log";
 pub const SHARE: &str = "host";
 /// The PCI slot of the device whose BAR shows the host's memory.
 pub const WINDOW_SLOT: u8 = 8;
+/// The PCI slot whose functions are the ports that SSDs are plugged into.
+pub const SSD_SLOT: u8 = 9;
+pub const SSD_PORTS: u8 = 8;
 /// In a range that is set aside for benchmarks, so that it hides no remote.
 pub const GATEWAY: Ipv4Addr = Ipv4Addr::new(198, 19, 255, 2);
 pub const VM_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 19, 255, 15);
@@ -54,6 +57,10 @@ pub enum Handle {
         loan: LoanId,
         target: u8,
         read_only: bool,
+    },
+    Ssd {
+        loan: LoanId,
+        port: u8,
     },
     Listener {
         loan: LoanId,

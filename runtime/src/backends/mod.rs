@@ -10,4 +10,4 @@ pub mod zoned;
 
 pub use file::{File, HostImage, ImageQuestion, Wanted as WantedImage};
 pub use helper::unblock;
-pub use pcie::Pcie;
+pub use pcie::{Pcie, ssd_refusal};

@@ -4,7 +4,7 @@ use super::relay::{Loan, Relay};
 use crate::lock;
 use crate::wire::Handle;
 use leap_proto::link::Request;
-use leap_runtime::soc::{Ask, HostImage, WantedImage, listen_tcp, lock_folder};
+use leap_runtime::soc::{Ask, HostImage, WantedImage, listen_tcp, lock_folder, ssd_refusal};
 use rustix::fs::{FallocateFlags, fallocate, fstat, ftruncate};
 use rustix::io::retry_on_intr;
 use serde_json::{Value, json};
@@ -37,6 +37,7 @@ impl Relay {
             Ask::ListenUnix(path) => listen(leap_os::listen(&path)?.0.into()),
             Ask::ListenTcp(address) => listen(listen_tcp(&address)?),
             Ask::OpenImage(wanted) => self.open_image(wanted),
+            Ask::Ssd(address) => self.pass_ssd(&address),
             Ask::Image(disk, question) => match self.loan(disk) {
                 Some(Loan::Disk(disk)) => Ok((disk.image.answer(question)?, None)),
                 _ => Err(not_lent()),
@@ -57,6 +58,16 @@ impl Relay {
         let (loan, origin) = self.show(file.try_clone()?)?;
         self.glue.ask(&Request::Keep { name }, Some(file.as_fd()))?;
         Ok((json!((loan, size - spare, is_new)), Some(Handle::Memory { loan, origin })))
+    }
+
+    fn pass_ssd(&'static self, address: &str) -> Answer {
+        if let Some(refusal) = ssd_refusal(address).filter(|_| self.ssds.are_real()) {
+            return Ok((refusal, None));
+        }
+        let ssd = Arc::new(self.ssds.plug(address)?);
+        let port = ssd.port;
+        let loan = self.lend(|_| Ok(Loan::Ssd { _plugged: ssd }))?;
+        Ok((Value::Null, Some(Handle::Ssd { loan, port })))
     }
 
     fn open_image(&'static self, wanted: WantedImage) -> Answer {

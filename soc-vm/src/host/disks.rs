@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 pub struct Disks {
-    monitor: Monitor,
+    monitor: &'static Monitor,
     free_targets: Mutex<BTreeSet<u8>>,
 }
 
@@ -23,7 +23,7 @@ pub struct Disk {
 }
 
 impl Disks {
-    pub fn new(monitor: Monitor) -> Self {
+    pub fn new(monitor: &'static Monitor) -> Self {
         Self { monitor, free_targets: BTreeSet::from_iter(0..=u8::MAX).into() }
     }
 

@@ -37,6 +37,15 @@ impl Glue {
         self.has_been_ready.load(Relaxed)
     }
 
+    /// Says why the launcher is about to exit.
+    pub fn fail(&self, message: &str) {
+        if self.has_been_ready() {
+            return tracing::error!("{message}");
+        }
+        let message = message.chars().take(link::MAX_MESSAGE_BYTES / 8).collect();
+        let _ = self.tell(&Request::Failed { message, exit_status: 1 }, None);
+    }
+
     /// Sends a request whose reply, if it gets one, is the runtime's.
     pub fn tell(&self, request: &Request, with: Option<BorrowedFd>) -> io::Result<()> {
         self.has_been_ready.fetch_or(*request == Request::Ready, Relaxed);

@@ -24,6 +24,7 @@ pub fn find_or_build(parts: &Parts) -> io::Result<File> {
         let found = path.metadata().ok();
         found.map(|it| (it.dev(), it.ino(), it.len(), it.ctime(), it.ctime_nsec())).hash(&mut key);
     }
+    parts.ssds.is_ok().hash(&mut key);
     let name = format!("{}-{:016x}.cpio", parts.arch.name(), key.finish());
     let cache = cache_folder();
     if let Some(image) = cache.as_ref().and_then(|cache| File::open(cache.join(&name)).ok()) {
@@ -42,7 +43,7 @@ pub fn find_or_build(parts: &Parts) -> io::Result<File> {
     Ok(image)
 }
 
-fn cache_folder() -> Option<PathBuf> {
+pub fn cache_folder() -> Option<PathBuf> {
     let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|it| it.is_absolute());
     let cache = variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache")))?;
     Some(cache.join("leap/soc-vm")).filter(|folder| fs::create_dir_all(folder).is_ok())
@@ -78,14 +79,15 @@ fn loaded_libraries() -> Vec<PathBuf> {
 
 fn build(parts: &Parts, libraries: &[PathBuf], image: &File) -> io::Result<()> {
     tracing::info!(kernel = %parts.kernel.display(), "building the SoC VM's image");
-    let (steps, mut done) = (modules::WANTED.len() + 2, 0);
+    let wanted = modules::wanted(parts.ssds.is_ok());
+    let (steps, mut done) = (wanted.len() + 2, 0);
     let mut step = || {
         done += 1;
         show_progress(done, steps);
     };
     let (mut available, mut modules) = (Modules::list(&parts.modules)?, Vec::new());
     step();
-    for name in modules::WANTED {
+    for name in wanted {
         available.take(name, &mut modules)?;
         step();
     }
@@ -107,7 +109,7 @@ fn build(parts: &Parts, libraries: &[PathBuf], image: &File) -> io::Result<()> {
 /// The last step wipes the bar.
 fn show_progress(done: usize, steps: usize) {
     if io::stderr().is_terminal() {
-        let bar = format!("image [{:<1$}]", "####".repeat(done), 4 * steps);
+        let bar = format!("image [{:<1$}]", "###".repeat(done), 3 * steps);
         let _ = write!(io::stderr(), "\r\x1b[K{}", if done < steps { &bar } else { "" });
     }
 }

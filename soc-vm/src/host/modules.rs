@@ -7,8 +7,19 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// Those that have no file are taken to be built in.
-pub const WANTED: [&str; 7] =
-    ["virtio_pci", "virtio_console", "virtio_net", "virtio_scsi", "sd_mod", "9pnet_virtio", "9p"];
+pub fn wanted(with_ssds: bool) -> Vec<&'static str> {
+    let for_ssds = ["virtio_iommu", "vfio_iommu_type1", "vfio_pci"];
+    let rest = ["virtio_console", "virtio_net", "virtio_scsi", "sd_mod", "9pnet_virtio", "9p"];
+    [&["virtio_pci"][..], if with_ssds { &for_ssds } else { &[] }, &rest].concat()
+}
+
+/// Whether the kernel whose modules are in `folder` has the driver for the VM's IOMMU.
+pub fn has_iommu(folder: &Path) -> bool {
+    let files = folder.join("kernel/drivers/iommu").read_dir().into_iter().flatten().flatten();
+    let built_in = std::fs::read_to_string(folder.join("modules.builtin")).unwrap_or_default();
+    let mut names = files.map(|file| file.file_name().to_string_lossy().into()).chain([built_in]);
+    names.any(|names| names.contains("virtio-iommu.ko"))
+}
 
 /// The modules that have not been taken yet. A kernel that was only unpacked has no index.
 pub struct Modules(HashMap<String, PathBuf>);

@@ -7,14 +7,27 @@ use std::io::{self, BufReader, Write};
 use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Mutex;
+use std::time::Duration;
 
 pub struct Monitor(Mutex<BufReader<UnixStream>>);
 
 impl Monitor {
-    /// Returns once QEMU has set the machine up.
-    pub fn new(socket: UnixStream) -> io::Result<Self> {
+    /// Returns once QEMU has set the machine up. Each answer must come within `limit`.
+    pub fn new(socket: UnixStream, limit: Duration) -> io::Result<Self> {
+        socket.set_read_timeout(Some(limit))?;
         let monitor = Self(BufReader::new(socket).into());
         monitor.execute("qmp_capabilities", json!({}), None).map(|_| monitor)
+    }
+
+    /// For a VM that has booted, whose commands may wait for a slow disk.
+    pub fn wait_without_limit(&self) -> io::Result<()> {
+        lock(&self.0).get_ref().set_read_timeout(None)
+    }
+
+    /// QEMU's word for why the VM does not run, if it lives and the VM does not.
+    pub fn stopped_state(&self) -> Option<String> {
+        let status = self.execute("query-status", json!({}), None).ok()?;
+        status["status"].as_str().filter(|&it| it != "running" && it != "shutdown").map(From::from)
     }
 
     pub fn execute(&self, name: &str, with: Value, file: Option<BorrowedFd>) -> io::Result<Value> {

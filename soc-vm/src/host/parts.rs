@@ -1,5 +1,6 @@
 //! Finds what a SoC VM is made of, or says how to install it.
 
+use super::ssds::Source;
 use crate::Arch;
 use std::fs::File;
 use std::io;
@@ -22,6 +23,8 @@ pub struct Parts {
     /// The program is this one, which may need the libraries that it has loaded.
     pub is_own_program: bool,
     pub memory_mib: u64,
+    /// Where SSDs come from, or why the VM can have none.
+    pub ssds: Result<Source, &'static str>,
 }
 
 fn setting(name: &str) -> Option<PathBuf> {
@@ -45,7 +48,8 @@ impl Parts {
             (Ok(qemu), Ok((kernel, modules)), Ok(program), Ok(memory_mib)) => {
                 let is_own_program = program.is_none();
                 let program = program.unwrap_or("/proc/self/exe".into());
-                Ok(Self { arch, qemu, kernel, modules, program, is_own_program, memory_mib })
+                let ssds = ssds(&modules);
+                Ok(Self { arch, qemu, kernel, modules, program, is_own_program, memory_mib, ssds })
             }
             (qemu, kernel, program, memory) => {
                 let problems = [qemu.err(), kernel.err(), program.err(), memory.err()];
@@ -140,6 +144,20 @@ fn program(arch: Arch) -> Result<Option<PathBuf>, String> {
         Err(error) => format!("cannot be read: {error}"),
     };
     Err(format!("Leap for {name}, {}, {problem}; {}", path.display(), build_advice(arch)))
+}
+
+fn ssds(modules: &Path) -> Result<Source, &'static str> {
+    let groups = std::fs::read_dir("/sys/kernel/iommu_groups");
+    let source = match setting("LEAP_SOC_SSDS").and_then(|it| std::path::absolute(it).ok()) {
+        Some(folder) => Source::Images(folder),
+        None if groups.is_ok_and(|mut groups| groups.next().is_some()) => Source::Host,
+        None => {
+            return Err("the host has no IOMMU: turn it on in the firmware and, on Intel, boot \
+                        with intel_iommu=on");
+        }
+    };
+    let lack = "its kernel lacks CONFIG_VIRTIO_IOMMU: name another in LEAP_SOC_KERNEL";
+    super::modules::has_iommu(modules).then_some(source).ok_or(lack)
 }
 
 fn memory_mib() -> Result<u64, String> {

@@ -2,6 +2,7 @@
 
 use super::listeners::Door;
 use super::parts::Parts;
+use super::ssds;
 use crate::wire::{DOOR, GATEWAY, LINK_PORT, LOG_PORT, SHARE, VM_ADDRESS, WINDOW_SLOT};
 use crate::{Arch, cannot};
 use rustix::io::{FdFlags, fcntl_setfd};
@@ -15,10 +16,24 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::thread::JoinHandle;
+use std::time::Duration;
 use tempfile::TempDir;
 
 /// The lines of the console, and of QEMU's own output, that a failure shows.
 const LAST_LINES: usize = 12;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Accelerator {
+    Kvm,
+    Emulation,
+}
+
+impl Accelerator {
+    /// Many times what a boot takes, since the host may be busy.
+    pub fn boot_limit(self) -> Duration {
+        Duration::from_secs(if self == Self::Kvm { 20 } else { 300 })
+    }
+}
 
 pub struct Vm {
     qemu: Child,
@@ -36,7 +51,13 @@ pub struct Ports {
 
 impl Vm {
     /// QEMU is killed when the calling thread ends.
-    pub fn start(parts: &Parts, image: File, loops: usize) -> io::Result<(Self, Ports)> {
+    pub fn start(
+        parts: &Parts,
+        image: &File,
+        loops: usize,
+        accelerator: Accelerator,
+    ) -> io::Result<(Self, Ports)> {
+        let image = image.try_clone()?;
         let mut command = Command::new(&parts.qemu);
         command.args(["-initrd", &format!("/proc/self/fd/{}", image.as_raw_fd())]);
         let mut inherited = vec![OwnedFd::from(image)];
@@ -50,8 +71,11 @@ impl Vm {
         let door = tempfile::Builder::new().prefix("leap-").permissions(private).tempdir()?;
         let (link, window, monitor) = (port("link")?, port("window")?, port("monitor")?);
         let log = port("log")?;
-        add_machine(&mut command, parts, loops);
+        add_machine(&mut command, parts, loops, accelerator);
         add_devices(&mut command, &door);
+        if parts.ssds.is_ok() {
+            command.args(ssds::devices().iter().flat_map(|device| ["-device", device]));
+        }
 
         let (console, to_console) = io::pipe()?;
         command.stdin(Stdio::null()).stdout(to_console.try_clone()?).stderr(to_console);
@@ -82,15 +106,11 @@ impl Vm {
     }
 }
 
-fn add_machine(command: &mut Command, parts: &Parts, loops: usize) {
+fn add_machine(command: &mut Command, parts: &Parts, loops: usize, accelerator: Accelerator) {
     let Parts { arch, memory_mib, .. } = *parts;
-    let emulate = std::env::var_os("LEAP_SOC_EMULATE").is_some_and(|value| value == "1");
-    if arch == Arch::NATIVE && !emulate {
-        // QEMU takes the first of these that works.
-        command.args(["-accel", "kvm"]);
-    }
     // With one CPU or thread, emulated atomics would not be atomic towards the host.
-    command.args(["-accel", "tcg,thread=multi", "-smp", &(loops.max(1) + 1).to_string()]);
+    let accelerator = if accelerator == Accelerator::Kvm { "kvm" } else { "tcg,thread=multi" };
+    command.args(["-accel", accelerator, "-smp", &(loops.max(1) + 1).to_string()]);
     // Emulating all of a new ARM processor, with its pointer authentication, is much slower.
     let cpu = if arch == Arch::Aarch64 && arch != Arch::NATIVE { "cortex-a72" } else { "max" };
     let machine = arch.pick("q35", "virt,gic-version=max");

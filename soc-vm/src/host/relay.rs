@@ -3,6 +3,7 @@
 use super::disks::{Disk, Disks};
 use super::glue::Glue;
 use super::listeners::{Door, Listener};
+use super::ssds::{Ssd, Ssds};
 use super::window::{Pane, Window};
 use crate::signals::{Line, Signals};
 use crate::wire::{self, Down, Handle, Sender, Up};
@@ -21,6 +22,7 @@ use std::sync::{Arc, Mutex};
 pub enum Loan {
     Memory(Arc<Pane>),
     Disk(Arc<Disk>),
+    Ssd { _plugged: Arc<Ssd> },
     Listener(Arc<Listener>),
 }
 
@@ -28,6 +30,7 @@ pub struct Relay {
     pub glue: &'static Glue,
     pub window: &'static Window,
     pub disks: Disks,
+    pub ssds: Ssds,
     /// The state folder, if this launcher has locked it.
     pub folder: Mutex<Option<OwnedFd>>,
     door: Door,
@@ -43,11 +46,13 @@ impl Relay {
         to_vm: UnixStream,
         window: &'static Window,
         disks: Disks,
+        ssds: Ssds,
         door: Door,
     ) -> io::Result<&'static Self> {
         let (to_vm, signals) = (Sender::new(to_vm), Signals::new()?);
         let (folder, loans, loans_made) = Default::default();
-        let relay = Self { glue, window, disks, folder, door, to_vm, signals, loans, loans_made };
+        let relay =
+            Self { glue, window, disks, ssds, folder, door, to_vm, signals, loans, loans_made };
         let relay = &*Box::leak(Box::new(relay));
         essential("bells", || relay.signals.relay(|line| relay.to_vm.send(&Down::Signal(line))));
         essential("link", || {

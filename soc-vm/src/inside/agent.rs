@@ -133,6 +133,7 @@ impl Agent {
         match handle {
             Handle::Memory { loan, origin } => self.borrowed.memory(loan, origin),
             Handle::Disk { loan, target, read_only } => self.borrowed.disk(loan, target, read_only),
+            Handle::Ssd { loan, port } => self.borrowed.ssd(loan, port),
             Handle::Listener { loan, is_tcp } => self.door.stand_in(loan, is_tcp),
             Handle::Folder(path) => File::open(path).map(OwnedFd::from),
             Handle::Signal(line) => self.eventfd(line)?.try_clone(),
@@ -162,8 +163,8 @@ impl Agent {
 
 impl soc::Host for Agent {
     fn ask(&self, ask: Ask) -> io::Result<(Value, Option<OwnedFd>)> {
-        if matches!(ask, Ask::OpenImage(_) | Ask::ListenTcp(_)) {
-            // The image or the port may be one that the runtime has just closed.
+        if matches!(ask, Ask::OpenImage(_) | Ask::Ssd(_) | Ask::ListenTcp(_)) {
+            // The image, SSD or port may be one that the runtime has just closed.
             self.return_loans();
         }
         let (number, (asker, answer)) = (self.asks_made.fetch_add(1, Relaxed), mpsc::channel());

@@ -1,10 +1,10 @@
-//! Memory and disks that the host has lent, and how the agent learns that the runtime is done.
+//! Memory and devices that the host has lent, and how the agent learns that the runtime is done.
 //!
 //! Each is handed over as a newly opened file, with a lock on the byte whose number is the loan's.
 //! Linux drops that lock with the file's last descriptor, mapping and request in flight.
 
-use super::when_ready;
-use crate::wire::WINDOW_SLOT;
+use super::{pci_function, when_ready};
+use crate::wire::{SSD_SLOT, WINDOW_SLOT};
 use crate::{cannot, lock};
 use leap_runtime::soc::LoanId;
 use std::collections::HashMap;
@@ -46,8 +46,7 @@ impl Borrowed {
         // On ARM the plain file maps as device memory, where an unaligned access faults. On x86
         // the other one would let stores pass each other.
         let bar = if cfg!(target_arch = "aarch64") { "resource4_wc" } else { "resource4" };
-        let device = format!("/sys/bus/pci/devices/0000:00:{WINDOW_SLOT:02x}.0");
-        let window_path = Path::new(&device).join(bar);
+        let window_path = pci_function(WINDOW_SLOT, 0).join(bar);
         let window = File::open(&window_path).map_err(cannot("open the window's BAR"))?.into();
         Ok(Self { window_path, window, loans: Mutex::default() })
     }
@@ -82,6 +81,17 @@ impl Borrowed {
         let zeroing = folder.join("scsi_disk").join(address).join("zeroing_mode");
         fs::write(zeroing, "writesame_16_unmap")?;
         self.track(loan, file, (watch.into(), Some(folder)))
+    }
+
+    /// Waits until an SSD that was just plugged in is ready for VFIO, and opens a file of its folder.
+    pub fn ssd(&self, loan: LoanId, port: u8) -> io::Result<OwnedFd> {
+        let folder = when_ready(|| {
+            let below = pci_function(SSD_SLOT, port).read_dir()?.flatten().map(|it| it.path());
+            let bound = { below }.find(|folder| folder.join("vfio-dev").exists());
+            bound.ok_or(io::ErrorKind::NotFound.into())
+        });
+        let path = folder.map_err(cannot("bind the SSD to vfio-pci in the SoC VM"))?.join("class");
+        self.track(loan, File::open(&path)?, (File::open(path)?.into(), None))
     }
 
     /// Forgets the loans that the runtime no longer uses.

@@ -1,8 +1,8 @@
 //! The VM's first process. It sets the machine up, runs the runtime once, and ends the VM.
 
-use super::{HOST_ROOT, PIDS_VARIABLE, network, when_ready};
+use super::{HOST_ROOT, PIDS_VARIABLE, network, pci_function, when_ready};
 use crate::cannot;
-use crate::wire::{self, LINK_PORT, LOG_PORT, SHARE, Start, Up};
+use crate::wire::{self, LINK_PORT, LOG_PORT, SHARE, Start, Up, WINDOW_SLOT};
 use rustix::time::{ClockId, clock_settime};
 use std::ffi::CString;
 use std::fs::{self, File};
@@ -79,15 +79,31 @@ fn load_modules() -> io::Result<()> {
     let mut modules = entries("/modules");
     modules.sort();
     for path in modules {
-        // The agent finds each disk itself, when it is told of one.
-        let options =
-            if path.to_string_lossy().ends_with("-scsi_mod") { c"scan=manual" } else { c"" };
+        let name = path.to_string_lossy();
+        let name = name.split_once('-').unwrap_or_default().1;
+        let options = match name {
+            // The agent finds each disk itself, when it is told of one.
+            "scsi_mod" => c"scan=manual",
+            // Every NVMe SSD is the runtime's, and it takes no interrupts from them.
+            "vfio_pci" => {
+                c"ids=ffffffff:ffffffff:ffffffff:ffffffff:010802:ffffff disable_idle_d3=1"
+            }
+            "vfio_iommu_type1" => c"allow_unsafe_interrupts=1",
+            _ => c"",
+        };
         let module = File::open(&path)?;
         // SAFETY: the descriptor and the string are valid for the call.
         if unsafe { libc::syscall(libc::SYS_finit_module, module.as_raw_fd(), options.as_ptr(), 0) }
             != 0
         {
             return Err(cannot(format!("load {}", path.display()))(io::Error::last_os_error()));
+        }
+        if name == "virtio_iommu" {
+            // The other devices have waited for it, and now come in order, the window last.
+            let is_virtio = |it: &PathBuf| it.join("features").exists();
+            let has_come = || entries(pci_function(WINDOW_SLOT, 0)).iter().any(is_virtio);
+            when_ready(|| has_come().then_some(()).ok_or(io::ErrorKind::TimedOut.into()))
+                .map_err(cannot("find the devices behind the IOMMU"))?;
         }
     }
     Ok(())

@@ -10,6 +10,7 @@ pub use agent::with_agent;
 pub use init::init;
 
 use std::io;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 /// Where the host's files are mounted. The runtime has it as its root.
@@ -18,6 +19,10 @@ const HOST_ROOT: &str = "/host";
 const PIDS_VARIABLE: &str = "LEAP_SOC_PIDS";
 /// An emulated VM on a busy host is slow.
 const DEVICE_PATIENCE: Duration = Duration::from_secs(60);
+
+fn pci_function(slot: u8, function: u8) -> PathBuf {
+    format!("/sys/bus/pci/devices/0000:00:{slot:02x}.{function}").into()
+}
 
 /// Tries until the kernel has set a device up.
 fn when_ready<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {

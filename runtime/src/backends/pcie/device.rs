@@ -2,7 +2,7 @@
 
 use leap_os::Mapping;
 use leap_sdk::{Setup, SetupError};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,6 +14,7 @@ const PCI_COMMAND: u64 = 4;
 const MEMORY_SPACE: u16 = 1 << 1;
 const BUS_MASTER: u16 = 1 << 2;
 const NO_INTX: u16 = 1 << 10;
+const DEVICES: &str = "/sys/bus/pci/devices";
 const NVME_CLASS: &str = "0x010802";
 /// A dead runtime has the device until Linux has reset it and unpinned all its memory.
 const PREDECESSOR_WAIT: Duration = Duration::from_secs(10);
@@ -21,22 +22,32 @@ const PREDECESSOR_WAIT: Duration = Duration::from_secs(10);
 pub struct Device {
     device: VfioDevice,
     pub container: Arc<VfioContainer>,
+    /// In a SoC VM, the host takes the SSD back when this closes.
+    _loan: Option<OwnedFd>,
 }
 
 impl Device {
     pub fn open(address: &str) -> Setup<Self> {
-        let folder = Path::new("/sys/bus/pci/devices").join(address);
-        check_binding(address, &folder)?;
-        let began = Instant::now();
+        match crate::soc::host() {
+            Some(host) => super::passed::open(host, address),
+            None => Self::open_here(address, None),
+        }
+    }
+
+    /// Opens a function of the machine that the runtime runs on.
+    pub fn open_here(address: &str, loan: Option<OwnedFd>) -> Setup<Self> {
+        check_binding(address)?;
+        let (folder, began) = (Path::new(DEVICES).join(address), Instant::now());
         loop {
             let opened = VfioContainer::new(None).map(Arc::new).and_then(|container| {
-                Ok(Self { device: VfioDevice::new(&folder, container.clone(), true)?, container })
+                Ok((VfioDevice::new(&folder, container.clone(), true)?, container))
             });
             match opened {
                 Err(error) if is_busy(&error) && began.elapsed() < PREDECESSOR_WAIT => {
                     std::thread::sleep(Duration::from_millis(2));
                 }
-                opened => return opened.map_err(|error| explain(address, &folder, &error)),
+                Err(error) => return Err(explain(address, &folder, &error)),
+                Ok((device, container)) => return Ok(Self { device, container, _loan: loan }),
             }
         }
     }
@@ -79,7 +90,8 @@ fn link_name(folder: &Path, link: &str) -> Option<String> {
     Some(folder.join(link).read_link().ok()?.file_name()?.to_string_lossy().into_owned())
 }
 
-fn check_binding(address: &str, folder: &Path) -> Setup {
+pub fn check_binding(address: &str) -> Setup {
+    let folder = &Path::new(DEVICES).join(address);
     let class = std::fs::read_to_string(folder.join("class"));
     if class.as_deref().map(str::trim).ok() != Some(NVME_CLASS) {
         let help = "`lspci -D -d ::0108` lists them";

@@ -8,7 +8,10 @@ mod device;
 mod drive;
 mod engine;
 mod iommu;
+mod passed;
 mod queue;
+
+pub use passed::ssd_refusal;
 
 use super::helper::unblock;
 use controller::Controller;
@@ -68,11 +71,6 @@ impl Service for Pcie {
     }
 
     async fn open(self, context: Context) -> Setup<Ssd> {
-        if crate::soc::host().is_some() {
-            let help =
-                "leave the SSD to the kernel's driver, and name its device in a `file` store";
-            return Err(SetupError::new("a SoC VM cannot reach the host's PCI devices").help(help));
-        }
         let (address, namespace) = (self.address()?, self.namespace);
         let place = format!("{address} {namespace:?}");
         let (controller, queue) = unblock(move || Controller::open(&address, namespace)).await?;
