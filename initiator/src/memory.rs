@@ -25,7 +25,8 @@ impl Memory {
     pub fn new(address: u64, size: u64) -> io::Result<Self> {
         assert!(address.is_multiple_of(PAGE));
         let file = File::from(memfd_create("leap-initiator", MemfdFlags::CLOEXEC)?);
-        file.set_len(size)?;
+        // A SoC VM is shown only whole pages, and the host's may be 64 KiB.
+        file.set_len(size.next_multiple_of(rustix::param::page_size() as u64))?;
         let mapping = Mapping::new(&file, 0, size as usize, true)?;
         Ok(Self { file, mapping, address, allocated: AtomicU64::new(0) })
     }

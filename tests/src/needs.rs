@@ -32,6 +32,16 @@ needs! {
     OPENSSL: "OpenSSL, to make a certificate", Source::Debian(&["openssl"]);
 }
 
+/// What only the tests of `cargo xtask soak` need, in the order of installation.
+pub const FOR_SOAK: &[Need] = &[
+    Need { what: "the tools that build Linux", source: Source::Debian(&["bc", "bison", "flex"]) },
+    ARM64_64K_KERNEL,
+];
+pub const ARM64_64K_KERNEL: Need = Need {
+    what: "an ARM64 kernel with 64 KiB pages",
+    source: Source::Script(&["arm64-64k-kernel"]),
+};
+
 /// Names a file in which skipped tests are listed, for `cargo xtask test` to sum up.
 pub const SKIP_LIST_VARIABLE: &str = "LEAP_SKIP_LIST";
 

@@ -7,16 +7,16 @@ use leap_tests::needs::{self, Need, Source};
 use std::process::Command;
 
 pub fn run() -> Result<()> {
-    let missing = install_all();
+    let missing = install_all(needs::ALL);
     ensure!(missing.is_empty(), "cannot install\n{}", missing.join("\n"));
     Ok(())
 }
 
 /// Installs every need that is not met, and returns a line for each one that still is not.
-pub fn install_all() -> Vec<String> {
+pub fn install_all(needs: &[Need]) -> Vec<String> {
     let mut apt = Apt { updated: false };
     let mut missing = Vec::new();
-    for need in needs::ALL.iter().filter(|need| !need.is_met()) {
+    for need in needs.iter().filter(|need| !need.is_met()) {
         eprintln!("Installing {}", need.what);
         if let Err(error) = install(need, &mut apt) {
             missing.push(format!("{}: {error:#}", need.what));

@@ -24,7 +24,7 @@ enum Task {
     Bench(bench::Options),
     /// Run the papers' experiments again, and rewrite docs/papers.md
     Papers(papers::Options),
-    /// Put random stacks through simulated faults and crashes
+    /// Put random stacks through simulated faults and crashes, and run the slow system tests
     Soak(soak::Options),
 }
 

@@ -1,4 +1,5 @@
-//! `cargo xtask soak`: the conformance kit, on as many seeds as there is time for.
+//! `cargo xtask soak`: the conformance kit, on as many seeds as there is time for, and then the
+//! system tests that are too slow for CI.
 
 use anyhow::Result;
 use leap_sdk::testing::{Report, seeds};
@@ -13,6 +14,9 @@ pub struct Options {
     /// Where to start [default: from the clock, so that each run covers new ground]
     #[arg(long)]
     first_seed: Option<u64>,
+    /// Leave out the slow system tests
+    #[arg(long)]
+    simulator_only: bool,
 }
 
 pub fn run(options: Options) -> Result<()> {
@@ -34,5 +38,6 @@ pub fn run(options: Options) -> Result<()> {
         "Passed: {seeds} stacks, {operations} operations, {kills} deaths of the runtime, \
          {power_cuts} power cuts"
     );
-    Ok(())
+    let is_replay = std::env::var_os("LEAP_SEED").is_some();
+    if options.simulator_only || is_replay { Ok(()) } else { crate::test::run_slow() }
 }

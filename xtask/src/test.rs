@@ -4,7 +4,9 @@ use crate::cross;
 use crate::install::install_all;
 use crate::process::{self, cargo};
 use anyhow::{Result, ensure};
-use leap_tests::needs::{ARM64_RUST, ARM64_TOOLS, SKIP_LIST_VARIABLE, WHOLE_SELECTION, under_ci};
+use leap_tests::needs::{
+    ALL, ARM64_RUST, ARM64_TOOLS, FOR_SOAK, SKIP_LIST_VARIABLE, WHOLE_SELECTION, under_ci,
+};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -14,7 +16,16 @@ pub struct Options {
 }
 
 pub fn run(options: Options) -> Result<()> {
-    let missing = install_all();
+    run_tests(&options.arguments, false)
+}
+
+/// The system tests that are marked `#[ignore]`, being too slow for CI.
+pub fn run_slow() -> Result<()> {
+    run_tests(&["--ignored".into()], true)
+}
+
+fn run_tests(arguments: &[String], is_soak: bool) -> Result<()> {
+    let missing = [install_all(ALL), install_all(if is_soak { FOR_SOAK } else { &[] })].concat();
     ensure!(missing.is_empty() || !under_ci(), "under CI nothing may be missing: {missing:#?}");
     let skip_list = tempfile::NamedTempFile::new()?;
     let arm64 = (ARM64_RUST.is_met() && ARM64_TOOLS.is_met()).then(|| cross::Options::arm64(false));
@@ -24,11 +35,12 @@ pub fn run(options: Options) -> Result<()> {
         cargo()
             .arg("test")
             .args(WHOLE_SELECTION)
+            .args(is_soak.then_some("--test=system"))
             .args(["--no-fail-fast", "--"])
-            .args(&options.arguments)
+            .args(arguments)
             .env(SKIP_LIST_VARIABLE, skip_list.path()),
     );
-    let emulated = arm64.iter().try_for_each(|arm64| arm64.test(&options.arguments));
+    let emulated = arm64.iter().filter(|_| !is_soak).try_for_each(|arm64| arm64.test(arguments));
     let skipped = std::fs::read_to_string(skip_list.path())?;
     if skipped.is_empty() {
         eprintln!("No test was skipped.");

@@ -78,7 +78,9 @@ pub struct SharedMemory<const MAPPED_BYTES: usize> {
 
 impl<const MAPPED_BYTES: usize> SharedMemory<MAPPED_BYTES> {
     pub fn new(name: &str, file_bytes: usize) -> io::Result<Self> {
-        Descriptor::new(sealed_memory(name, file_bytes.max(MAPPED_BYTES) as u64)?).try_into()
+        // A SoC VM is shown only whole pages, and the host's may be 64 KiB.
+        let len = file_bytes.max(MAPPED_BYTES).next_multiple_of(rustix::param::page_size());
+        Descriptor::new(sealed_memory(name, len as u64)?).try_into()
     }
 }
 

@@ -21,6 +21,27 @@ fn an_arm64_soc_vm_conforms() {
     conformance::check(SocVm::new(ARM64));
 }
 
+/// As on a card whose distribution chose such pages. Its guests' are still 4 KiB.
+struct LargePages;
+
+impl Placement for LargePages {
+    fn start(&mut self, node: &mut Node) {
+        let kernel = needs::ARM64_64K_KERNEL.folder().join("boot/vmlinuz-64k");
+        // These two bits of the image's header give the size of its pages.
+        assert_eq!(std::fs::read(&kernel).unwrap()[24] >> 1 & 3, 3);
+        node.run_command(soc_vm::command(node, ARM64).env("LEAP_SOC_KERNEL", kernel));
+    }
+}
+
+#[test]
+#[ignore = "`cargo xtask soak` builds its kernel and runs it"]
+fn an_arm64_soc_vm_with_64_kib_pages_conforms() {
+    require_arm64!();
+    require!(ARM64_64K_KERNEL);
+    let _turn = wait_for_turn();
+    conformance::check(LargePages);
+}
+
 #[test]
 fn the_host_finds_the_files_that_a_guest_made_through_an_arm64_soc_vm() {
     require_arm64!();
@@ -39,6 +60,7 @@ fn the_host_finds_the_files_that_a_guest_made_through_an_arm64_soc_vm() {
 }
 
 #[test]
+#[ignore = "slow: `cargo xtask soak` runs it"]
 fn a_program_of_another_version_is_refused() {
     require_arm64!();
     let node = Node::new(&drive("a", MEMORY, ""));

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use leap_initiator::load;
 use leap_tests::soc_vm::{self, ARM64, X86_64};
 use leap_tests::{Node, needs};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 pub const NAME: &str = "placements";
@@ -28,6 +29,11 @@ pub fn measure(new_node: impl Fn() -> Node, build: bool, duration: Duration) -> 
     println!("\n{NAME}: 4 KiB random reads of `memory` at depth 32, with no interrupts");
     for arch in [None, Some(X86_64), Some(ARM64)] {
         let mut node = new_node();
+        let program = Path::new(node.command(&[]).get_program()).with_file_name("leap-aarch64");
+        if arch == Some(ARM64) && !program.exists() {
+            println!("  emulated {ARM64} SoC VM: skipped, since {} is missing", program.display());
+            continue;
+        }
         match arch {
             Some(arch) => node.run_command(&mut soc_vm::command(&node, arch)),
             None => node.run(),
