@@ -109,6 +109,8 @@ pub struct Plan {
     pub claim: Option<Claim>,
     /// Any number of drives may stand on it, and each gets its own from [`Drive::export`].
     pub exports: bool,
+    /// It has no contents but those that it exports, so no store can stand on it.
+    pub only_exports: bool,
     /// The keys that do not bear on its contents, such as a time-out. Under a live drive, a store
     /// that is not transparent can change only these, its `size`, and the stores that it names.
     pub adjustable: &'static [&'static str],

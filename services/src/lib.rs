@@ -15,6 +15,7 @@ mod mirror;
 mod null;
 mod pass;
 mod raid;
+mod pool;
 mod raid0;
 mod slice;
 
@@ -35,6 +36,7 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<mirror::Mirror>(),
     ServiceType::of::<null::Null>(),
     ServiceType::of::<pass::Pass>(),
+    ServiceType::of::<pool::Pool>(),
     ServiceType::of::<raid0::Raid0>(),
     ServiceType::of::<raid::Raid5>(),
     ServiceType::of::<raid::Raid6>(),
@@ -67,6 +69,7 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'mirror', on = [BELOW, BELOW, BELOW], quorum = 2",
         "type = 'mirror', on = [BELOW, BELOW], metadata = BELOW",
         "type = 'pass', on = BELOW",
+        "type = 'pool', on = BELOW; size = SIZE",
         "type = 'raid0', on = [BELOW, BELOW]",
         "type = 'raid0', on = [BELOW, BELOW, BELOW], chunk = '8k'",
         "type = 'raid5', on = [BELOW, BELOW, BELOW], chunk = '16k'",

@@ -61,6 +61,12 @@ pub(super) fn check(
     }
     for store in stores {
         let users = users.remove(store.name.as_str()).unwrap_or_default();
+        let mut others = users.iter().filter(|user| !user.takes_export_of(&store.name));
+        if let Some(user) = others.next().filter(|_| store.plan.only_exports) {
+            let message =
+                format!("only drives can stand on the {} `{}`", store.type_name, store.name);
+            return Err(user.fault(&store.name, message).help("put this in a drive's `chain`"));
+        }
         if !users.iter().all(|user| user.takes_export_of(&store.name)) {
             refuse_second_user(&store.name, &users)?;
             refuse_overlap(&store.name, &users)?;

@@ -98,6 +98,9 @@ fn own_change(old: &Layer, new: &Layer) -> Option<String> {
         (Kind::Export(was), Kind::Export(is)) if was.from != is.from => (is.from.is_some()
             || was.read_only)
             .then(|| format!("the `from` of {new} would change")),
+        (Kind::Export(was), Kind::Export(is)) if was.read_only != is.read_only => {
+            is.from.as_ref().map(|from| format!("{new} would change between `{from}` and a clone"))
+        }
         _ => None,
     }
 }

@@ -19,7 +19,8 @@ const DISK: &str = "type = 'disk', size = SIZE";
 pub struct Recipes<'a> {
     /// The types that the lines name.
     pub types: &'a [ServiceType],
-    /// For example `type = 'raid0', on = [BELOW, BELOW], chunk = '16k'`.
+    /// For example `type = 'raid0', on = [BELOW, BELOW], chunk = '16k'`. A type that only exports is
+    /// followed by `;` and the keys of a drive on it.
     pub lines: &'a [&'a str],
 }
 
@@ -36,7 +37,12 @@ fn build(
         line = line.replacen("BELOW", &format!("'{below}'"), 1);
     }
     let name = format!("s{}", stack.len());
-    stack.push(format!("store.{name} = {{ {line} }}"));
+    stack.push(match line.split_once(';') {
+        Some((holder, keys)) => {
+            format!("store.{name}s = {{ {holder} }}\ndrive.{name} = {{ on = '{name}s',{keys} }}")
+        }
+        None => format!("store.{name} = {{ {line} }}"),
+    });
     name
 }
 

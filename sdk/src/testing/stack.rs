@@ -78,12 +78,15 @@ impl Stack {
             }
             tops.push((name, !read_only));
         }
-        if manifest.drive.is_empty() {
-            let is_used = |name: &str| {
-                layers.iter().any(|(_, layer)| {
-                    matches!(layer, Layer::Service { keys, .. } if keys.values().any(|value| names(value, name)))
-                })
-            };
+        let is_used = |name: &str| {
+            layers.iter().any(|(_, layer)| match layer {
+                Layer::Service { keys, .. } => keys.values().any(|value| names(value, name)),
+                Layer::Base { on, .. } => on == name,
+            })
+        };
+        // Unlike in a manifest, a store can stand on a drive.
+        tops.retain(|(name, _)| !is_used(name));
+        if tops.is_empty() {
             let unused = manifest.store.keys().filter(|name| !is_used(name));
             tops.extend(unused.map(|name| (name.clone(), true)));
         }

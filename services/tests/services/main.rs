@@ -8,4 +8,5 @@ mod flash;
 mod limit;
 mod mirror;
 mod raid;
+mod pool;
 mod raid0;

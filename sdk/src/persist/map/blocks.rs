@@ -145,6 +145,10 @@ impl Blocks {
         self.write(self.block_of(pointer), bytes.source(), false).await.map(|()| pointer)
     }
 
+    pub async fn erase_page(&self, pointer: Pointer) -> Result {
+        self.write(self.block_of(pointer), Buffer::zeroed(BLOCK as usize).source(), true).await
+    }
+
     pub async fn write_root(&self, copy: u64, root: &Root, salt: u64) -> Result {
         let mut block = Buffer::zeroed(BLOCK as usize);
         block[SEAL_BYTES..][..size_of::<Root>()].copy_from_slice(root.as_bytes());

@@ -33,13 +33,17 @@ pub struct Place {
     pub cache_bytes: u64,
     /// Tells a store's maps apart, if it has several.
     pub name: String,
+    /// It opens even if a page that the journal changes is damaged, which then stays so for good.
+    /// For a map of many things that should fail apart.
+    pub outlives_damage: bool,
 }
 
 impl Place {
     /// One extent of a store that holds the data too. See [`Map::space_for`].
     pub fn new(store: &Store, extent: Range<u64>) -> Self {
         let (data, extents) = (vec![store.clone()], vec![extent]);
-        Self { store: store.clone(), extents, data, cache_bytes: 16 << 20, name: "map".into() }
+        let (store, name) = (store.clone(), "map".into());
+        Self { store, extents, data, cache_bytes: 16 << 20, name, outlives_damage: false }
     }
 }
 
@@ -57,7 +61,7 @@ impl Map {
     /// update since its last flush. The first opening makes an empty one. `origin` is that of
     /// the store's [`crate::label::Label`].
     pub async fn open(context: &Context, origin: Uuid, place: Place) -> Setup<Self> {
-        let Place { store, extents, data, cache_bytes, name } = place;
+        let Place { store, extents, data, cache_bytes, name, outlives_damage } = place;
         let refuse = |problem: &str| SetupError::new(format!("store {:?} {problem}", store.name()));
         let explain = |error| match error {
             Error::Corrupt => {
@@ -112,7 +116,7 @@ impl Map {
             let map = map.clone();
             context.on_failure(async move { map.0.is_read_only.set(true) });
         }
-        map.recover().await.map_err(explain)?;
+        map.recover(outlives_damage).await.map_err(explain)?;
         map.0.memory.begin().await?;
         context.spawn(map.clone().tend(
             context.clone(),
@@ -123,21 +127,30 @@ impl Map {
         Ok(map)
     }
 
-    async fn recover(&self) -> Result {
+    async fn recover(&self, outlives_damage: bool) -> Result {
         let (map, root) = (&*self.0, self.0.root.get());
         let entries = map.journal.replay(&map.blocks, &root, map.memory.salt).await?;
         let leaves: BTreeSet<_> = entries.iter().map(|[key, _]| PageId::leaf(*key)).collect();
         let pins = RefCell::new(Pins::new(self));
-        let fetch = async |id| self.load(id).await.map(|place| pins.borrow_mut().add(place));
+        let fetch = async |id| match self.load(id).await {
+            Err(Error::Corrupt) if outlives_damage => self.give_up(id).await,
+            loaded => loaded.map(|place| pins.borrow_mut().add(place)),
+        };
         join_all(leaves.into_iter().map(fetch)).await?;
         for [key, value] in entries {
             let cache = &mut *map.cache.borrow_mut();
-            let place = cache.place_of(PageId::leaf(key)).expect("the leaf is pinned");
+            let Some(place) = cache.place_of(PageId::leaf(key)) else { continue };
             cache.set(place, key, value);
             cache.mark_changed(place, map.journal.end());
         }
         // Space that a dead runtime freed must not be used again before that is durable.
         if map.journal.durable() < map.journal.end() { self.flush().await } else { Ok(()) }
+    }
+
+    /// Makes sure that a damaged leaf never reads as sound again, without the changes that it missed.
+    async fn give_up(&self, leaf: PageId) -> Result {
+        let (parent, word) = leaf.parent().ok_or(Error::Corrupt)?;
+        self.0.blocks.erase_page(self.page(parent).await?[word]).await
     }
 
     /// Does some work in the background whenever it is due, so that updates seldom have to.
