@@ -2,14 +2,19 @@
 
 use crate::failure::{Failure, Outcome};
 use crate::session::Session;
-use leap_runtime::control::api::{ControlRequest, StatusReply, StatusRequest};
+use leap_runtime::control::api::transfer_request::Step;
+use leap_runtime::control::api::{
+    ControlRequest, StatusReply, StatusRequest, TransferReply, TransferRequest,
+};
 use leap_runtime::control::{Client, connect, upgrade};
 use leap_runtime::manifest::Source;
 use std::error::Error;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use tonic::{Code, Response, Status};
+use tokio::sync::mpsc;
+use tonic::codegen::tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::{Code, Response, Status, Streaming};
 
 /// Longer than a runtime's restart or upgrade may take.
 const STATUS_PATIENCE: Duration = Duration::from_secs(30);
@@ -55,6 +60,13 @@ impl Connection {
         Ok(serde_json::from_str(&reply.result_json).map_err(std::io::Error::from)?)
     }
 
+    pub fn transfer(mut self) -> Outcome<Transfer> {
+        let (requests, stream) = mpsc::unbounded_channel();
+        let stream = UnboundedReceiverStream::new(stream);
+        let replies = self.call(async |node| node.transfer(stream).await)?;
+        Ok(Transfer { requests, replies, node: self })
+    }
+
     /// Replaces the node's program, and waits for the outcome.
     pub fn upgrade(&mut self, binary: &Path) -> Outcome {
         let upgraded = self.executor.block_on(upgrade(&self.state_folder, binary));
@@ -78,6 +90,28 @@ impl Connection {
         let reply =
             self.executor.block_on(async { tokio::time::timeout(STATUS_PATIENCE, ask).await });
         reply.map_err(silence)?
+    }
+}
+
+/// A call that reads or writes a drive, one step at a time.
+pub struct Transfer {
+    requests: mpsc::UnboundedSender<TransferRequest>,
+    replies: Streaming<TransferReply>,
+    node: Connection,
+}
+
+impl Transfer {
+    pub fn step(&mut self, step: Step) -> Outcome<TransferReply> {
+        // If the call has ended, its replies say why.
+        let _ = self.requests.send(TransferRequest { step: Some(step) });
+        let reply = self.node.executor.block_on(self.replies.message()).map_err(failure)?;
+        reply.ok_or_else(|| Failure::new("the node ended the transfer early"))
+    }
+
+    /// Waits until the node has let go of the drive.
+    pub fn end(mut self) {
+        drop(self.requests);
+        let _ = self.node.executor.block_on(self.replies.message());
     }
 }
 

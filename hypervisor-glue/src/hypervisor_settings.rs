@@ -15,9 +15,14 @@ pub fn qemu_arguments(sockets: &[&Path], memory_bytes: u64) -> Result<String, St
          -machine memory-backend=leap-ram"
     );
     for socket in sockets {
-        line += &format!(" -device '{}'", device(socket)?.replace('\'', r"'\''"));
+        line += &format!(" -device {}", shell_word(&device(socket)?));
     }
     Ok(line)
+}
+
+/// Any text, quoted for a shell.
+pub fn shell_word(text: &str) -> String {
+    format!("'{}'", text.replace('\'', r"'\''"))
 }
 
 /// The elements to put inside a libvirt `<domain>` for the drives on `sockets`. The error is for

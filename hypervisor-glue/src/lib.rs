@@ -15,7 +15,7 @@ mod supervisor;
 mod system;
 mod upgrade;
 
-pub use hypervisor_settings::{libvirt_xml, qemu_arguments};
+pub use hypervisor_settings::{libvirt_xml, qemu_arguments, shell_word};
 
 use std::ffi::OsString;
 use std::path::PathBuf;

@@ -14,6 +14,7 @@ mod node;
 pub mod nvme;
 pub mod soc;
 
+pub use backends::image_is_in_use;
 use leap_sdk::ServiceType;
 pub use node::{Failure, format_offline, run};
 

@@ -29,6 +29,7 @@ needs! {
     ARM64_TOOLS: "a C compiler and an emulator for ARM64",
         Source::Debian(&["gcc-aarch64-linux-gnu", "libc6-dev-arm64-cross", "qemu-user-static"]);
     ARM64_RUST: "Rust's library for ARM64", Source::Script(&["arm64-rust"]);
+    QEMU_IMG: "qemu-img", Source::Debian(&["qemu-utils"]);
     OPENSSL: "OpenSSL, to make a certificate", Source::Debian(&["openssl"]);
 }
 

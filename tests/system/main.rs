@@ -12,6 +12,7 @@ mod new_service;
 mod node;
 mod operations;
 mod placements;
+mod pools;
 mod raw_host;
 mod rdma;
 mod recovery;

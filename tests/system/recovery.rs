@@ -68,7 +68,13 @@ fn a_thousand_kills_lose_nothing() {
     for seed in 0..20 {
         let (mut random, mut manifest) = (fastrand::Rng::with_seed(seed), String::new());
         let top = random_stack(&mut random, seed as u32 % 4, &mut manifest);
-        manifest += &format!("drive.d = {{ on = '{top}', attach = ['vfio-user:d.sock'] }}");
+        // Only a drive can stand on a pool.
+        let mut keys = format!("on = '{top}'");
+        if seed % 12 == 4 {
+            manifest += &format!("store.tank = {{ type = 'pool', {keys} }}\n");
+            keys = "on = 'tank', size = '1TiB'".into();
+        }
+        manifest += &format!("drive.d = {{ {keys}, attach = ['vfio-user:d.sock'] }}");
         println!("seed {seed}:\n{manifest}");
         let mut node = Node::new(&manifest);
         node.write("key", Vec::from_iter(0..64u8));

@@ -8,9 +8,11 @@ mod control;
 mod demo;
 mod format;
 mod hypervisor;
+mod images;
 mod init;
 mod member;
 mod new_service;
+mod pools;
 mod run;
 mod scrub;
 mod soc;
@@ -51,6 +53,16 @@ pub enum Command {
     Top(top::Top),
     /// Make the running node match the manifest
     Apply(apply::Apply),
+    /// Take, list, delete and roll back to the snapshots of a pool's drives
+    #[command(subcommand)]
+    Snapshot(pools::Snapshot),
+    /// List and delete a pool's volumes
+    #[command(subcommand)]
+    Volume(pools::Volume),
+    /// Write a raw image to a drive
+    Import(images::Import),
+    /// Make a raw image of a drive or a snapshot
+    Export(images::Export),
     /// Replace the running node's program, while its guests go on
     Upgrade(upgrade::Upgrade),
     /// Read all of an array's members, and repair what is damaged
@@ -93,6 +105,10 @@ impl Command {
             Self::Status => status::run(session),
             Self::Top(top) => top.run(session),
             Self::Apply(apply) => apply.run(session),
+            Self::Snapshot(snapshot) => snapshot.run(session),
+            Self::Volume(volume) => volume.run(session),
+            Self::Import(import) => import.run(session),
+            Self::Export(export) => export.run(session),
             Self::Upgrade(upgrade) => upgrade.run(session),
             Self::Scrub(scrub) => scrub.run(session),
             Self::Member(member) => member.run(session),

@@ -115,11 +115,13 @@ fn run_on(transport: impl Transport, options: &Options) -> io::Result<Report> {
     Ok(timing.report(options, engine.finish()?))
 }
 
-/// The endless workload that the options describe.
+/// The workload that the options describe.
 fn accesses(options: &Options, chunks: u64) -> impl Iterator<Item = Access> {
     let pattern = options.pattern;
     let mut random = fastrand::Rng::with_seed(options.seed);
-    let mut sequence = (0..chunks).cycle();
+    let step = options.once_in_bytes.map(|bytes| bytes.div_ceil(options.io_bytes as u64).max(1));
+    let count = step.map_or(usize::MAX, |step| chunks.div_ceil(step) as usize);
+    let mut sequence = (0..chunks).step_by(step.unwrap_or(1) as usize).cycle().take(count);
     std::iter::from_fn(move || {
         let chunk = match pattern {
             Pattern::Read | Pattern::Write => sequence.next()?,

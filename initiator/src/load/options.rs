@@ -93,6 +93,8 @@ pub struct Options {
     pub fill: bool,
     /// Uses only this many bytes from the drive's start.
     pub span_bytes: Option<u64>,
+    /// Makes a sequential pattern one pass, with one command in each stretch of this many bytes.
+    pub once_in_bytes: Option<u64>,
     /// Decides the offsets and the data. The default is random, so that no run can mistake an
     /// earlier one's blocks for its own.
     pub seed: u64,
@@ -113,6 +115,7 @@ impl Default for Options {
             verify: false,
             fill: false,
             span_bytes: None,
+            once_in_bytes: None,
             seed: fastrand::u64(..),
             trapped: false,
             timeout: Duration::from_secs(60),

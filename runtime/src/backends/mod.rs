@@ -8,6 +8,7 @@ pub mod page_blob;
 mod pcie;
 pub mod zoned;
 
+pub use file::lock::image_is_in_use;
 pub use file::{File, HostImage, ImageQuestion, Wanted as WantedImage};
 pub use helper::unblock;
 pub use pcie::{Pcie, ssd_refusal};

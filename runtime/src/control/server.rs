@@ -2,7 +2,7 @@
 
 use super::api::node_server::{self, NodeServer};
 use super::api::*;
-use crate::node::{Cause, Node, Outcome};
+use crate::node::{Cause, Failure, Node, Outcome};
 use leap_proto::link;
 use std::convert::Infallible;
 use std::io;
@@ -12,7 +12,8 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tonic::body::Body;
 use tonic::codegen::http;
-use tonic::{Code, Request, Response, Status};
+use tonic::codegen::tokio_stream::{StreamExt, wrappers::ReceiverStream};
+use tonic::{Code, Request, Response, Status, Streaming};
 use tower::ServiceExt;
 
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/control.descriptors"));
@@ -33,16 +34,18 @@ impl Door {
             node.spawn(async move |node| drop(answer.send(call(node).await)));
         }));
         let outcome = answered.await.map_err(|_| Status::unavailable("the runtime is ending"))?;
-        outcome.map(Response::new).map_err(|failure| {
-            let code = match failure.cause {
-                Cause::Wrong => Code::InvalidArgument,
-                Cause::Missing => Code::NotFound,
-                Cause::Refused => Code::FailedPrecondition,
-            };
-            // The text travels in a header, and clients refuse those of over 8 KiB.
-            Status::new(code, shortened(&failure.to_string()))
-        })
+        outcome.map(Response::new).map_err(status_of)
     }
+}
+
+fn status_of(failure: Failure) -> Status {
+    let code = match failure.cause {
+        Cause::Wrong => Code::InvalidArgument,
+        Cause::Missing => Code::NotFound,
+        Cause::Refused => Code::FailedPrecondition,
+    };
+    // The text travels in a header, and clients refuse those of over 8 KiB.
+    Status::new(code, shortened(&failure.to_string()))
 }
 
 fn shortened(text: &str) -> String {
@@ -85,6 +88,27 @@ impl node_server::Node for Door {
             Ok(ControlReply { result_json: node.control(request).await?.to_string() })
         })
         .await
+    }
+
+    type TransferStream = ReceiverStream<Result<TransferReply, Status>>;
+
+    async fn transfer(
+        &self,
+        request: Request<Streaming<TransferRequest>>,
+    ) -> Reply<Self::TransferStream> {
+        let (mut requests, (replies, stream)) = (request.into_inner(), mpsc::channel(1));
+        let transfer = async move |node: &Node| {
+            let mut broken = None;
+            let sound = (&mut requests).map_while(|it| it.map_err(|it| broken = Some(it)).ok());
+            let answer = async |reply| drop(replies.send(Ok(reply)).await);
+            if let Some(error) = node.transfer(sound, answer).await.err().map(status_of).or(broken)
+            {
+                let _ = replies.send(Err(error)).await;
+            }
+        };
+        let job: Job = Box::new(move |node| drop(node.spawn(transfer)));
+        self.0.send(job).map_err(|_| Status::unavailable("the runtime is ending"))?;
+        Ok(Response::new(ReceiverStream::new(stream)))
     }
 
     async fn upgrade(&self, request: Request<UpgradeRequest>) -> Reply<UpgradeReply> {

@@ -95,12 +95,15 @@ impl Node {
         own.map(|(_, attachment)| attachment.link_figures()).collect()
     }
 
-    /// Refuses to go on if a host is connected to one of the drives among `layers`.
+    /// Refuses to go on if a host or a transfer is using one of the drives among `layers`.
     pub(super) fn refuse_hosts(&self, graph: &Graph, layers: &Names) -> Outcome {
-        let layers = graph.among(layers).into_iter();
-        let used = layers.filter(|layer| layer.front().is_some_and(|it| self.hosts(&it.drive) > 0));
         let reason = "has a host attached, under which its contents would change: detach it first";
-        Failure::unless_empty(&Vec::from_iter(used.map(|layer| format!("{layer} {reason}"))))
+        let refusals = graph.among(layers).into_iter().filter_map(|layer| {
+            let drive = &layer.front()?.drive;
+            let transfer = self.transfer_of(drive).map(|it| format!("{layer} is in use by {it}"));
+            (self.hosts(drive) > 0).then(|| format!("{layer} {reason}")).or(transfer)
+        });
+        Failure::unless_empty(&Vec::from_iter(refusals))
     }
 
     /// Why `graph` cannot be applied under the hosts that are connected now.

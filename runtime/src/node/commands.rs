@@ -5,7 +5,7 @@ use super::graph::{Graph, Names, front_of};
 use super::opening::GRACE;
 use super::{Cause, Failure, Node, Outcome, instances};
 use crate::control::api::{Above, ControlRequest, UpgradeReply};
-use crate::manifest::{Manifest, Source, suggest};
+use crate::manifest::{DriveSpec, Manifest, Source, suggest};
 use leap_proto::link::{Reply, Request};
 use serde_json::Value;
 use std::path::Path;
@@ -22,7 +22,7 @@ impl Node {
             let reason = "the manifest is empty: to remove every drive, leave `[node]` in it";
             return Err(Failure::refused(reason));
         }
-        let changes = self.changes(Rc::new(wanted)).await?;
+        let changes = self.changes(Rc::new(self.with_views(wanted))).await?;
         let (mut lines, withheld) = (changes.describe(), self.state.withheld());
         lines.extend(withheld.iter().map(|drive| format!("admit remote hosts to drive `{drive}`")));
         if !dry_run {
@@ -155,17 +155,18 @@ pub fn no_such_store(graph: &Graph, store: &str) -> Failure {
     Failure::new(Cause::Missing, format!("there is no store `{store}`; {help}"))
 }
 
+pub fn find_drive<'a>(graph: &'a Graph, drive: &str) -> Outcome<&'a DriveSpec> {
+    graph.manifest.drive(drive).ok_or_else(|| {
+        let help = suggest(drive, "drives", graph.manifest.drives.iter().map(|it| &*it.name));
+        Failure::new(Cause::Missing, format!("there is no drive `{drive}`; {help}"))
+    })
+}
+
 /// The store that a command is for, and the layers above it that the command affects.
 fn target(graph: &Graph, mut store: String, drive: &str) -> Outcome<(String, Names)> {
     let mut stack = graph.names();
     if !drive.is_empty() {
-        let Some(spec) = graph.manifest.drive(drive) else {
-            let help = suggest(drive, "drives", graph.manifest.drives.iter().map(|it| &*it.name));
-            return Err(Failure::new(
-                Cause::Missing,
-                format!("there is no drive `{drive}`; {help}"),
-            ));
-        };
+        let spec = find_drive(graph, drive)?;
         stack = graph.and_below([front_of(drive)]);
         if store.is_empty() {
             store.clone_from(&spec.on);

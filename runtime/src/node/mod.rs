@@ -17,6 +17,7 @@ mod failure;
 mod folder;
 mod format;
 mod graph;
+mod image;
 mod instances;
 mod kept;
 mod lost_writes;
@@ -31,7 +32,9 @@ mod run;
 mod start;
 mod state;
 mod status;
+mod transfers;
 mod turns;
+mod views;
 
 pub use failure::Failure;
 pub(crate) use failure::{Cause, Outcome};
@@ -68,6 +71,7 @@ pub(crate) struct Node {
     target: Option<crate::fabrics::Target>,
     /// A restart could not offer some drive to the network.
     lacks_ports: Cell<bool>,
+    transfers: RefCell<Vec<Rc<transfers::Transfer>>>,
     turns: turns::Turns,
     /// This runtime or an earlier one has been ready.
     has_served: Cell<bool>,
@@ -119,6 +123,7 @@ impl Node {
             open,
             subsystems,
             attachments,
+            transfers: RefCell::default(),
             turns,
             has_served,
             restarts: 0,

@@ -4,7 +4,7 @@ use leap_initiator::load;
 
 /// The drive under load, and its socket.
 pub const DRIVE: &str = "busy";
-const SOCKET: &str = "busy.sock";
+pub const SOCKET: &str = "busy.sock";
 /// Every node is given one.
 pub const KEY_FILE: &str = "busy.key";
 const IDLE_DRIVES: usize = 255;
@@ -99,7 +99,7 @@ pub fn idle_manifest() -> String {
 }
 
 /// 4 KiB random reads at depth 128.
-fn case(name: &'static str, manifest: String, goal: f64) -> Case {
+pub fn case(name: &'static str, manifest: String, goal: f64) -> Case {
     Case {
         name,
         family: name,

@@ -10,6 +10,7 @@ mod pause;
 mod peer;
 mod placements;
 mod rebuild;
+mod pool;
 mod simulator;
 mod table;
 mod usage;
@@ -35,6 +36,8 @@ const ALONE: &[&str] = &[
     idle::NAME,
     rebuild::ALONE,
     rebuild::WITH_GUEST,
+    pool::PAUSE,
+    pool::OPEN,
 ];
 
 #[derive(clap::Args)]
@@ -49,7 +52,7 @@ pub struct Options {
     #[arg(long, default_value = "2", value_parser = seconds)]
     seconds: Duration,
     /// Another target, whose data is overwritten. With its pid, it is stopped between its turns
-    #[arg(long = "peer", value_name = "CASE=SOCKET-or-URL[,pid=PID]")]
+    #[arg(long = "peer", value_name = "CASE=SOCKET-or-URL[,pid=PID][,snapshot=COMMAND]")]
     peers: Vec<Peer>,
     /// ISA-L's shared library, to run beside the parity kernels
     #[arg(long, value_name = "PATH")]
@@ -69,7 +72,7 @@ fn seconds(text: &str) -> Result<Duration> {
 }
 
 pub fn run(options: Options) -> Result<()> {
-    let cases = cases::all();
+    let cases = [cases::all(), pool::cases()].concat();
     options.check_names(&cases)?;
     let beside_us = std::env::current_exe()?.with_file_name("leap");
     // A debug build of `leap` is only being tried out.
@@ -106,6 +109,12 @@ pub fn run(options: Options) -> Result<()> {
         for case in cases.iter().filter(|case| pause::CASES.contains(&case.name)) {
             pause::measure(&bench.start(&case.manifest), case, options.rounds);
         }
+    }
+    if options.wants(pool::PAUSE) {
+        pool::measure_pause(&bench.start(&pool::manifest("4GiB", "1GiB")), options.rounds);
+    }
+    if options.wants(pool::OPEN) {
+        pool::measure_opening(|manifest| bench.start(manifest), options.rounds)?;
     }
     if options.wants(placements::NAME) {
         let new_node = || bench.prepare(placements::MANIFEST);
@@ -172,15 +181,24 @@ impl Bench<'_> {
         contenders.extend(peers.map(Contender::Peer));
 
         contenders.iter().try_for_each(Contender::fill)?;
+        if case.name == pool::SNAPSHOTS {
+            pool::take_snapshots(&node)?;
+        }
         let mut samples = vec![Vec::new(); contenders.len()];
         for round in 0..self.options.rounds as usize {
             // A different one goes first each round, so that drift favours none.
             for turn in round..round + contenders.len() {
                 let index = turn % contenders.len();
+                if case.name == pool::FIRST_WRITE {
+                    pool::take_snapshot(&contenders[index])?;
+                }
                 samples[index].push(contenders[index].turn(&case.load, self.options.seconds)?);
             }
         }
         table::print_case(case, &contenders, &samples);
+        if case.name == pool::FIRST_WRITE {
+            pool::measure_copying(&node, case)?;
+        }
         if case.name == openssl::CASE {
             openssl::compare(&samples[0], &samples[1])?;
         }

@@ -9,6 +9,8 @@ pub struct Peer {
     pub case: String,
     pub target: String,
     pub pid: Option<u32>,
+    /// A shell command that takes a snapshot of its drive.
+    snapshot: Option<String>,
 }
 
 impl FromStr for Peer {
@@ -16,11 +18,15 @@ impl FromStr for Peer {
 
     fn from_str(text: &str) -> Result<Self> {
         let (case, rest) = text.split_once('=').context("expected CASE=SOCKET-or-URL")?;
+        let (rest, snapshot) = match rest.split_once(",snapshot=") {
+            Some((rest, command)) => (rest, Some(command.into())),
+            None => (rest, None),
+        };
         let (target, pid) = match rest.rsplit_once(",pid=") {
             Some((target, pid)) => (target, Some(pid.parse().context("the pid is no number")?)),
             None => (rest, None),
         };
-        Ok(Self { case: case.into(), target: target.into(), pid })
+        Ok(Self { case: case.into(), target: target.into(), pid, snapshot })
     }
 }
 
@@ -31,6 +37,12 @@ impl Peer {
         let result = work();
         self.signal(Signal::STOP)?;
         result
+    }
+
+    pub fn take_snapshot(&self, name: &str) -> Result<()> {
+        let script = self.snapshot.as_ref().context("its peer needs `,snapshot=COMMAND`")?;
+        let mut command = std::process::Command::new("sh");
+        self.while_running(|| crate::process::run(command.args(["-c", script, "sh", name])))
     }
 
     fn signal(&self, signal: Signal) -> Result<()> {

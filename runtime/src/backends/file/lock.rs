@@ -42,6 +42,13 @@ pub fn try_lock(file: &File, read_only: bool, reader_mark: u64) -> io::Result<bo
     Ok(is_free(QEMU_WRITES)? && is_free(mark)?)
 }
 
+/// Whether a node or QEMU is writing an image, or with `even_readers` has it open at all.
+pub fn image_is_in_use(file: &File, even_readers: bool) -> bool {
+    let (start, len) = if even_readers { (0, 0) } else { (QEMU_WRITES, 1) };
+    let found = control(file, libc::F_OFD_GETLK, libc::F_WRLCK, start, len);
+    found.is_ok_and(|kind| kind != libc::F_UNLCK)
+}
+
 fn control(file: &File, command: i32, kind: i32, l_start: i64, l_len: i64) -> io::Result<i32> {
     let mut lock = libc::flock { l_type: kind as i16, l_whence: 0, l_start, l_len, l_pid: 0 };
     // SAFETY: the lock commands take a pointer to a `flock`, and keep nothing.

@@ -3,7 +3,7 @@
 mod drive;
 mod health;
 mod image;
-mod lock;
+pub(super) mod lock;
 mod operation;
 mod queue;
 mod record;
