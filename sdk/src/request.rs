@@ -128,7 +128,8 @@ pub enum Lifetime {
     Long,
 }
 
-/// An operation that a service defines. Between Leap nodes it travels as a vendor opcode.
+/// An operation that a service defines. Guests, remote hosts and other nodes send it as a vendor
+/// opcode.
 ///
 /// After a crash or a reconnection it comes again, with [`Request::repeated`] set.
 #[derive(Clone, Debug)]
@@ -136,7 +137,7 @@ pub enum Lifetime {
 pub struct Command {
     /// Names the operation. Four ASCII letters make a good one.
     pub code: [u8; 4],
-    /// The service's to interpret, and to check: they may come from another node.
+    /// The service's to interpret, and to check: they may come from a guest.
     pub arguments: [u64; 2],
     /// What moves with it.
     pub data: Data,

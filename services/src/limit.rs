@@ -1,5 +1,5 @@
 use leap_sdk::prelude::*;
-use leap_sdk::{Command, Time};
+use leap_sdk::{Command, Data, Time};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -148,7 +148,12 @@ impl Filter for Limiter {
     }
 
     async fn command(&self, command: Command, request: Request) -> Result<u64> {
-        self.admit(0).await;
+        self.admit(match &command.data {
+            Data::None => 0,
+            Data::ToDrive(from) => from.len(),
+            Data::FromDrive(into) => into.len(),
+        })
+        .await;
         self.on.command(command, request).await
     }
 

@@ -20,12 +20,6 @@ pub mod promise {
     pub const UNWRITTEN_ZERO: u64 = 1 << 2;
 }
 
-/// I/O commands that carry a service's own operation: its code in `cdw10`, its arguments in
-/// `metadata` and `cdw14..=cdw15`, and its answer in the result.
-pub const SERVICE: u8 = 0x80;
-pub const SERVICE_WITH_DATA_IN: u8 = 0x81;
-pub const SERVICE_WITH_DATA_OUT: u8 = 0x82;
-
 /// How a request is to be treated, in `cdw2` and `cdw3` of any I/O command.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Hints {
@@ -57,17 +51,4 @@ impl Hints {
         let cdw2 = bits.iter().rev().fold(0, |flags, &bit| flags << 1 | u32::from(bit));
         Command { cdw2, cdw3: deadline_us.unwrap_or(0), ..command }
     }
-}
-
-/// The command that carries a service's operation.
-pub fn service_command(opcode: u8, namespace: u32, code: [u8; 4], arguments: [u64; 2]) -> Command {
-    let (cdw10, [metadata, second]) = (u32::from_le_bytes(code), arguments);
-    let (cdw14, cdw15) = (second as u32, (second >> 32) as u32);
-    Command { opcode, namespace, cdw10, metadata, cdw14, cdw15, ..Command::default() }
-}
-
-/// The code and arguments of a [`service_command`].
-pub fn service_operation(command: &Command) -> ([u8; 4], [u64; 2]) {
-    let second = u64::from(command.cdw15) << 32 | u64::from(command.cdw14);
-    (command.cdw10.to_le_bytes(), [command.metadata, second])
 }

@@ -12,6 +12,7 @@ pub mod identify;
 pub mod log;
 pub mod opcode;
 pub mod register;
+pub mod service;
 mod status;
 pub mod zoned;
 

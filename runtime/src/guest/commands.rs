@@ -7,8 +7,8 @@ use super::state::Slot;
 use super::{admin, data};
 use crate::nvme::{Controller, Namespace, Outcome, Subsystem, Transfer};
 use leap_executor::{Frame, sleep, spawn_now};
-use leap_proto::nvme::Command;
 use leap_proto::nvme::opcode::io::{READ, ZONE_APPEND, ZONE_MANAGEMENT_RECEIVE};
+use leap_proto::nvme::{Command, service};
 use leap_sdk::host::Loan;
 use leap_sdk::task::{Signal, race};
 use leap_sdk::{Data, Request};
@@ -98,9 +98,8 @@ impl Commands {
                 loan.returned().await;
             }
             // The guest unmapped something meanwhile, which need not have been this command's.
-            if !loan.is_revoked()
-                || outcome.is_ok() && !matches!(command.opcode, READ | ZONE_MANAGEMENT_RECEIVE)
-            {
+            let fetches = [READ, ZONE_MANAGEMENT_RECEIVE, service::DATA_FROM_DRIVE];
+            if !loan.is_revoked() || outcome.is_ok() && !fetches.contains(&command.opcode) {
                 break;
             }
             sleep(Duration::from_micros(100)).await;

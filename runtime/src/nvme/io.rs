@@ -4,7 +4,7 @@ use super::namespace::Admission;
 use super::{MAX_TRANSFER_BYTES, NAMESPACE, Namespace, Subsystem};
 use leap_executor::precise_now;
 use leap_proto::nvme::opcode::io::*;
-use leap_proto::nvme::{ALL_NAMESPACES, Command, DatasetRange, Status};
+use leap_proto::nvme::{ALL_NAMESPACES, Command, DatasetRange, Status, service};
 use leap_sdk::host::timed;
 use leap_sdk::task::join_all;
 use leap_sdk::{Buffer, Data, Error, Request, Source};
@@ -50,6 +50,15 @@ impl Namespace {
             DATASET_MANAGEMENT => Ok(Transfer::ToDrive(
                 (command.cdw10 as u8 as usize + 1) * size_of::<DatasetRange>(),
             )),
+            service::NO_DATA..=service::DATA_FROM_DRIVE => {
+                match (command.opcode, command.cdw11 as usize) {
+                    (service::NO_DATA, 0) => Ok(Transfer::None),
+                    (service::NO_DATA, _) | (_, 0) => Err(Status::INVALID_FIELD),
+                    (_, len) if len > MAX_TRANSFER_BYTES => Err(Status::INVALID_FIELD),
+                    (service::DATA_TO_DRIVE, len) => Ok(Transfer::ToDrive(len)),
+                    (_, len) => Ok(Transfer::FromDrive(len)),
+                }
+            }
             _ => Err(Status::INVALID_OPCODE),
         }
         .map_err(Status::do_not_retry)
@@ -69,12 +78,19 @@ impl Namespace {
         let writes = writes(command.opcode);
         let admission = self.admit(subsystem, writes, abandoned).await?;
         let (store, shape, mut request) = (&admission.store, &admission.shape, admission.request());
-        request.fua = command.cdw12 & Command::FUA != 0;
+        request.fua = command.cdw12 & Command::FUA != 0 && command.opcode < FIRST_VENDOR;
         amend(&mut request);
         let began = self.samples().then(precise_now);
         request = if began.is_some() { timed(request) } else { request };
         let range = || admission.range(command.first_block(), command.blocks());
         let done = match (command.opcode, data) {
+            (service::NO_DATA..=service::DATA_FROM_DRIVE, data) => {
+                self.counters.count_other();
+                match leap_executor::Frame::new(|| admission.serve(command, data, request)).await {
+                    Ok(answer) => return Ok(answer),
+                    Err(error) => Err(error),
+                }
+            }
             _ if writes && shape.read_only => Err(Error::ReadOnly),
             (READ, Data::FromDrive(into)) => match range() {
                 Ok((offset, len)) => {
@@ -162,6 +178,18 @@ impl Admission {
             (DATASET_MANAGEMENT, Data::ToDrive(list)) => self.deallocate(list, request).await,
             _ => Err(Error::Invalid),
         }
+    }
+
+    /// Carries out an operation that a service defined.
+    async fn serve(&self, command: &Command, data: Data, request: Request) -> Result<u64, Error> {
+        match &data {
+            // A service may fill only a part, and the rest must not show what it last held.
+            Data::FromDrive(sink) => sink.zero(),
+            _ if self.shape.read_only => return Err(Error::ReadOnly),
+            _ => {}
+        }
+        let (code, arguments) = service::operation(command);
+        self.store.command(leap_sdk::Command::new(code, arguments, data), request).await
     }
 
     async fn deallocate(&self, list: Source, request: Request) -> Result<(), Error> {

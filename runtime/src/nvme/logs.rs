@@ -6,6 +6,7 @@ use super::{Controller, MAX_TRANSFER_BYTES, NAMESPACE};
 use leap_proto::nvme::identify::command_set;
 use leap_proto::nvme::log::{self, Effects, ErrorEntry, FirmwareSlots, Health};
 use leap_proto::nvme::opcode::io;
+use leap_proto::nvme::service;
 use leap_proto::nvme::{self, ALL_NAMESPACES, Command, PAGE_BYTES, Status};
 use leap_sdk::State;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -124,10 +125,13 @@ impl Controller<'_> {
         for &opcode in Self::OPCODES.iter().chain(self.transport.opcodes()) {
             effects.admin[usize::from(opcode)] = Effects::SUPPORTED;
         }
-        for opcode in [io::FLUSH, io::READ] {
+        for opcode in [io::FLUSH, io::READ, service::DATA_FROM_DRIVE] {
             effects.io[usize::from(opcode)] = Effects::SUPPORTED;
         }
-        for opcode in [io::WRITE, io::WRITE_ZEROES, io::DATASET_MANAGEMENT] {
+        let of_services = [service::NO_DATA, service::DATA_TO_DRIVE];
+        for opcode in
+            [io::WRITE, io::WRITE_ZEROES, io::DATASET_MANAGEMENT].into_iter().chain(of_services)
+        {
             effects.io[usize::from(opcode)] = Effects::SUPPORTED | Effects::CHANGES_BLOCKS;
         }
         Ok(effects)

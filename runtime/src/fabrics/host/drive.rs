@@ -7,9 +7,9 @@ use super::{MAX_TRANSFER_BYTES, Options, Payload};
 use crate::backends::zoned::{Device, Zoned, zone_operations};
 use crate::nvme::{status_of, writes, zone_error};
 use leap_executor::{Time, now, sleep, sleep_until};
-use leap_proto::fabrics::extension::{self, Hints};
+use leap_proto::fabrics::extension::Hints;
 use leap_proto::nvme::opcode::io::{DATASET_MANAGEMENT, FLUSH, READ, WRITE, WRITE_ZEROES};
-use leap_proto::nvme::{Command, Completion, DatasetRange, Status as Code};
+use leap_proto::nvme::{Command, Completion, DatasetRange, Status as Code, service};
 use leap_sdk::prelude::*;
 use leap_sdk::task::{Permit, Semaphore, race};
 use leap_sdk::{Data, Lifetime, Priority, State, pieces};
@@ -206,19 +206,19 @@ impl Drive for Host {
     }
 
     async fn command(&self, command: leap_sdk::Command, request: Request) -> Result<u64> {
-        let (opcode, data) = match command.data {
-            Data::None => (extension::SERVICE, Payload::None),
+        let (opcode, len, data) = match command.data {
+            Data::None => (service::NO_DATA, 0, Payload::None),
             Data::ToDrive(from) if (1..=MAX_TRANSFER_BYTES).contains(&from.len()) => {
-                (extension::SERVICE_WITH_DATA_IN, self.copy(&from).await?)
+                (service::DATA_TO_DRIVE, from.len(), self.copy(&from).await?)
             }
             Data::FromDrive(into) if (1..=MAX_TRANSFER_BYTES).contains(&into.len()) => {
-                (extension::SERVICE_WITH_DATA_OUT, Payload::FromTarget(into))
+                (service::DATA_FROM_DRIVE, into.len(), Payload::FromTarget(into))
             }
             _ => return Err(Error::Invalid),
         };
         let (code, arguments) = (command.code, command.arguments);
         let build = |namespace: &Namespace| {
-            let command = extension::service_command(opcode, namespace.id, code, arguments);
+            let command = service::command(opcode, namespace.id, code, len as u32, arguments);
             namespace.is_leap.then(|| (command, data.clone())).ok_or(Error::Unsupported)
         };
         // No flush will follow it.

@@ -2,32 +2,21 @@
 
 use super::Queue;
 use super::queue::{Failure, Joined};
-use crate::nvme::{MAX_TRANSFER_BYTES, Transfer, status_of};
-use leap_executor::{Frame, now, sleep};
-use leap_proto::fabrics::extension::{self, Hints};
+use crate::nvme::{MAX_TRANSFER_BYTES, Transfer};
+use leap_executor::{now, sleep};
+use leap_proto::fabrics::extension::Hints;
 use leap_proto::nvme::{Command, Status};
-use leap_sdk::{Buffer, Data, Error, Lifetime, Priority, Request};
+use leap_sdk::{Buffer, Data, Lifetime, Priority, Request};
 use std::time::Duration;
 
 impl Joined {
     #[inline]
-    fn is_for_service(&self, command: &Command) -> bool {
-        (extension::SERVICE..=extension::SERVICE_WITH_DATA_OUT).contains(&command.opcode)
-            && self.association.is_extended()
-    }
-
-    #[inline]
     pub(super) fn check_io(&self, command: &Command, len: usize) -> Result<(), Status> {
-        let fits = match self.is_for_service(command) {
-            true => {
-                len <= MAX_TRANSFER_BYTES && (len == 0) == (command.opcode == extension::SERVICE)
-            }
-            false => match self.namespace.transfer(command)? {
-                Transfer::None => len == 0,
-                Transfer::FromDrive(needed) => len == needed,
-                // Linux gives a discard room for more ranges than it uses.
-                Transfer::ToDrive(needed) => (needed..=MAX_TRANSFER_BYTES).contains(&len),
-            },
+        let fits = match self.namespace.transfer(command)? {
+            Transfer::None => len == 0,
+            Transfer::FromDrive(needed) => len == needed,
+            // Linux gives a discard room for more ranges than it uses.
+            Transfer::ToDrive(needed) => (needed..=MAX_TRANSFER_BYTES).contains(&len),
         };
         if fits { Ok(()) } else { Err(Status::INVALID_SGL_LENGTH) }
     }
@@ -83,48 +72,13 @@ impl Queue {
             None => Data::None,
         };
         self.writing.update(|count| count + u16::from(writes));
-        let outcome = if joined.is_for_service(command) {
-            Frame::new(|| self.for_service(joined, command, data)).await
-        } else {
-            let (subsystem, amend) =
-                (&association.offer.subsystem, |it: &mut _| joined.amend(command, it));
-            let outcome = namespace.execute(subsystem, command, data, &self.abandoned, amend).await;
-            outcome.map_err(|status| match status {
-                Status::COMMAND_INTERRUPTED => Failure(status, namespace.busy_micros.get().into()),
-                _ => status.into(),
-            })
-        };
+        let (subsystem, amend) =
+            (&association.offer.subsystem, |it: &mut _| joined.amend(command, it));
+        let outcome = namespace.execute(subsystem, command, data, &self.abandoned, amend).await;
         self.writing.update(|count| count - u16::from(writes));
-        outcome
-    }
-
-    async fn for_service(
-        &self,
-        joined: &Joined,
-        command: &Command,
-        data: Data,
-    ) -> Result<u64, Failure> {
-        let subsystem = &joined.association.offer.subsystem;
-        let admission = joined.namespace.admit(subsystem, true, &self.abandoned).await?;
-        let (mut request, (code, arguments)) =
-            (admission.request, extension::service_operation(command));
-        joined.amend(command, &mut request);
-        let outcome = match &data {
-            Data::None | Data::ToDrive(_) if admission.shape.read_only => Err(Error::ReadOnly),
-            _ => {
-                // A service may fill only a part, and the rest must not show what it last held.
-                if let Data::FromDrive(sink) = &data {
-                    sink.zero();
-                }
-                admission
-                    .store
-                    .command(leap_sdk::Command::new(code, arguments, data), request)
-                    .await
-            }
-        };
-        outcome.map_err(|error| {
-            let micros = if let Error::Busy { micros } = error { micros } else { 0 };
-            Failure(status_of(error, false), micros.into())
+        outcome.map_err(|status| match status {
+            Status::COMMAND_INTERRUPTED => Failure(status, namespace.busy_micros.get().into()),
+            _ => status.into(),
         })
     }
 }

@@ -5,6 +5,7 @@ use super::cache::{Cache, LEVELS, PageId, Pins};
 use crate::persist::Allocator;
 use crate::{Error, Result};
 use leap_executor::Frame;
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 /// A transaction on a [`Map`]. It sees its own changes. See [`Map::update`].
@@ -165,8 +166,14 @@ impl Map {
         let mut new: Vec<_> = clean.filter(|&place| !cache.pages[place].is_stored).collect();
         new.sort_unstable();
         new.dedup();
-        let needed = (cache.unborn.len() + new.len()) as u64 * LEVELS;
-        if !new.is_empty() && map.root.get().pages + needed > map.blocks.capacity() {
+        let fits = |pages: usize| map.root.get().pages + pages as u64 <= map.blocks.capacity();
+        let with_parents = || {
+            let leaves = new.iter().map(|&place| cache.pages[place].id);
+            let path = |leaf| std::iter::successors(Some(leaf), |id: &PageId| Some(id.parent()?.0));
+            BTreeSet::from_iter(leaves.flat_map(path)).len()
+        };
+        let at_worst = (cache.unborn.len() + new.len()) * LEVELS as usize;
+        if !new.is_empty() && !fits(at_worst) && !(cache.dirty.is_empty() && fits(with_parents())) {
             return Err(if cache.dirty.is_empty() {
                 Need::Failed(Error::Full)
             } else {
