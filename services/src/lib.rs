@@ -9,6 +9,7 @@ mod encrypt;
 pub mod erasure;
 mod fault;
 pub mod flash;
+mod layout;
 mod limit;
 mod memory;
 mod mirror;
@@ -16,8 +17,11 @@ mod null;
 mod pass;
 mod raid;
 mod pool;
+mod pause;
 mod raid0;
 mod slice;
+mod spill;
+mod versioned;
 
 use leap_sdk::ServiceType;
 use leap_sdk::testing::Recipes;
@@ -41,6 +45,8 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<raid::Raid5>(),
     ServiceType::of::<raid::Raid6>(),
     ServiceType::of::<slice::Slice>(),
+    ServiceType::of::<spill::Spill>(),
+    ServiceType::of::<versioned::Versioned>(),
 ];
 
 macro_rules! sample_key {
@@ -75,5 +81,7 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'raid5', on = [BELOW, BELOW, BELOW], chunk = '16k'",
         "type = 'raid6', on = [BELOW, BELOW, BELOW, BELOW], chunk = '4k'",
         "type = 'slice', on = BELOW, offset = '80k', size = SIZE",
+        "type = 'spill', on = [BELOW, BELOW], size = SIZE, extent = '64k'",
+        "type = 'versioned', on = BELOW",
     ],
 };

@@ -35,6 +35,7 @@ fn program_of(pid: u32) -> std::path::PathBuf {
 fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -> String {
     let name = format!("s{}", random.u32(..));
     let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..11) };
+    let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..12) };
     let mut below = || random_stack(random, depth - 1, manifest);
     let keys = match choice {
         0 => "type = 'memory', size = '16MiB'".into(),
@@ -55,6 +56,14 @@ fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -
             let level = random.u8(5..=6);
             let on = [0; 4].map(|depth| random_stack(random, depth, manifest));
             format!("type = 'raid{level}', on = {on:?}, chunk = '4KiB'")
+        9 => format!("type = 'versioned', on = '{}'", random_stack(random, 0, manifest)),
+        // The load's 2 MiB lie on both tiers.
+        10 => {
+            let [near, far] = [(); 2].map(|()| random_stack(random, 0, manifest));
+            *manifest += &format!(
+                "store.{name}n = {{ type = 'slice', on = '{near}', offset = 0, size = '2560KiB' }}\n"
+            );
+            format!("type = 'spill', on = ['{name}n', '{far}'], size = '12MiB', extent = '64KiB'")
         }
         _ => format!("type = 'raid0', on = ['{}', '{}'], chunk = '4KiB'", below(), below()),
     };
@@ -96,6 +105,7 @@ fn a_thousand_kills_lose_nothing() {
         stacks += &manifest;
     }
     for name in ["raid0", "raid5", "raid6", "mirror", "encrypt", "cache", "checksum"] {
+    for name in ["raid0", "mirror", "encrypt", "cache", "checksum", "versioned", "spill"] {
         assert!(stacks.contains(name), "no seed gave a stack with {name}");
     }
 }

@@ -20,6 +20,7 @@ mod status;
 mod top;
 mod types;
 mod upgrade;
+mod version;
 
 use crate::failure::Outcome;
 use crate::session::Session;
@@ -72,6 +73,9 @@ pub enum Command {
     Member(member::Member),
     /// Wipe a store and format it
     Format(format::Format),
+    /// List, pin and publish the versions of a `versioned` store
+    #[command(subcommand)]
+    Version(version::Version),
     /// Give a store one of its type's own commands
     Control(control::Control),
     /// List the types of store, or one type's keys
@@ -113,6 +117,7 @@ impl Command {
             Self::Scrub(scrub) => scrub.run(session),
             Self::Member(member) => member.run(session),
             Self::Format(format) => format.run(session),
+            Self::Version(version) => version.run(session),
             Self::Control(control) => control.run(session),
             Self::Types(types) => types.run(session),
             Self::Schema => types::schema(session),

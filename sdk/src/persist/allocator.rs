@@ -115,29 +115,67 @@ impl Allocator {
         self.0.used.get()
     }
 
+    /// How many of these units are claimed.
+    pub async fn used_in(&self, units: Range<u64>) -> Result<u64> {
+        let (Units { map, first_key, .. }, mut used) = (&*self.0, 0);
+        for group in pieces(units, GROUP) {
+            let count = map.get(first_key + COUNTS + group.start / GROUP).await?;
+            if count == 0 || group.end - group.start == GROUP {
+                used += count;
+                continue;
+            }
+            for (word, mask) in masks(group) {
+                used += u64::from((map.get(first_key + BITS + word).await? & mask).count_ones());
+            }
+        }
+        Ok(used)
+    }
+
     /// Finds a run of free units: at least one, and no more than `most` or 64. With none left,
     /// even after reclaiming, it is [`Error::Full`].
     pub async fn reserve(&self, most: u64) -> Result<Reservation> {
+        self.reserve_in(0..self.0.count, &self.0.cursor, most).await
+    }
+
+    /// [`Allocator::reserve`] among some of the units, for a service that chooses where its data
+    /// goes. The search starts at `cursor`, goes round, and leaves that after what it finds.
+    pub async fn reserve_in(
+        &self,
+        units: Range<u64>,
+        cursor: &Cell<u64>,
+        most: u64,
+    ) -> Result<Reservation> {
+        let search = || {
+            let from = cursor.get().clamp(units.start, units.end);
+            self.search([from..units.end, units.start..from], cursor, most.max(1))
+        };
         loop {
             if self.0.backing.borrow().is_none() {
                 self.let_go_of_durable();
             }
-            if let Some(units) = self.search(most.max(1)).await? {
+            if let Some(units) = search().await? {
                 return Ok(Reservation { allocator: self.clone(), units });
             }
-            if self.0.held.borrow().values().any(|held| held[FREED] != 0) {
+            let words = units.start / 64..units.end.div_ceil(64);
+            if self.0.held.borrow().iter().any(|(at, held)| held[FREED] != 0 && words.contains(at))
+            {
                 self.reclaim().await?;
             } else {
                 // What was reclaimed during the search may lie behind it.
-                let units = self.search(most.max(1)).await?.ok_or(Error::Full)?;
+                let units = search().await?.ok_or(Error::Full)?;
                 return Ok(Reservation { allocator: self.clone(), units });
             }
         }
     }
 
-    async fn search(&self, most: u64) -> Result<Option<Range<u64>>> {
-        let Units { map, first_key, count, cursor, held, used, .. } = &*self.0;
-        for part in [cursor.get()..*count, 0..cursor.get()] {
+    async fn search(
+        &self,
+        parts: [Range<u64>; 2],
+        cursor: &Cell<u64>,
+        most: u64,
+    ) -> Result<Option<Range<u64>>> {
+        let Units { map, first_key, count, held, used, .. } = &*self.0;
+        for part in parts {
             for group in pieces(part, GROUP).take_while(|_| used.get() < *count) {
                 if map.get(first_key + COUNTS + group.start / GROUP).await? == GROUP {
                     continue;
@@ -157,6 +195,12 @@ impl Allocator {
             }
         }
         Ok(None)
+    }
+
+    /// Reserves the first run of free units among these, of 64 at most, and reclaims nothing.
+    pub async fn first_free(&self, units: Range<u64>) -> Result<Option<Reservation>> {
+        let found = self.search([units, 0..0], &Cell::new(0), 64).await?;
+        Ok(found.map(|units| Reservation { allocator: self.clone(), units }))
     }
 
     /// Makes a reservation last, as a part of `change`.

@@ -4,18 +4,22 @@
 //! could not be told from damage. So each write goes to a free place, and then one update of the
 //! map gives the block its new place and checksum at once.
 
-mod layout;
-
+use crate::layout::{BLOCK, Layout, Shares};
 use crc_fast::crc32_iscsi;
-use layout::Layout;
-use leap_sdk::persist::{Allocator, Change, Interruption, Map, Place, Reservation};
+use leap_sdk::label::Format;
+use leap_sdk::persist::{Allocator, Change, Interruption, Map, Reservation};
 use leap_sdk::prelude::*;
 use leap_sdk::task::Semaphore;
 use leap_sdk::{RangeLock, State, pieces};
 use std::cell::Cell;
 use std::ops::Range;
 
-const BLOCK: u64 = 4096;
+const SHARES: Shares = Shares {
+    format: Format::new(Checksum::NAME, 1),
+    map_bytes: |places| Map::space_for(Allocator::tables(places).into_iter().chain([places])),
+    // For blocks' new copies.
+    spare: |places| (places / 32).max(64),
+};
 /// The most blocks in a read or a write, and in one step of anything longer.
 const BATCH: usize = 32;
 /// The map's keys below this are the drive's blocks.
@@ -36,20 +40,13 @@ impl Service for Checksum {
 
     fn plan(&self, plan: &mut Plan) -> Setup {
         plan.adjustable = &["cache_size"];
-        self.on.planned_size().map_or(Ok(()), |size| Layout::new(&self.on, size).map(drop))
+        self.on.planned_size().map_or(Ok(()), |size| Layout::new(&SHARES, &self.on, size).map(drop))
     }
 
     async fn open(self, context: Context) -> Setup<Checked> {
         let on = self.on;
-        if on.geometry().zones.is_some() || u64::from(on.geometry().block_size) > BLOCK {
-            let problem = format!("store {:?} has zones, or blocks above 4 KiB", on.name());
-            return Err(SetupError::in_key("on", problem));
-        }
-        let (layout, origin) = Layout::open(&context, &on).await?;
-        let mut place = Place::new(&on, 0..0);
-        place.extents = layout.map_extents();
-        place.cache_bytes = self.cache_size.map_or(place.cache_bytes, |size| size.0);
-        let map = Map::open(&context, origin, place).await?;
+        let (layout, origin) = Layout::open(&SHARES, &context, &on).await?;
+        let map = Map::open(&context, origin, layout.map_place(&on, self.cache_size)).await?;
         Ok(Checked {
             space: Allocator::open(&context, &map, ALLOCATOR_KEY, layout.places()).await?,
             spare: Semaphore::new((layout.places() - layout.blocks()) as usize),

@@ -10,3 +10,5 @@ mod mirror;
 mod raid;
 mod pool;
 mod raid0;
+mod spill;
+mod versioned;

@@ -9,6 +9,8 @@ mod meddler;
 mod mirror;
 mod page_blob;
 mod raid;
+mod spill;
+mod versioned;
 
 use leap_initiator::{Disk, status_of};
 use leap_proto::nvme::Status;

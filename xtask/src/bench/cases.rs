@@ -19,6 +19,8 @@ pub struct Case {
     /// A socket in the node's folder, or a URL.
     pub target: String,
     pub load: load::Options,
+    /// For a target that shows a published version: the socket of its store's writer.
+    pub writer: Option<&'static str>,
     /// Sockets that get a client which does nothing, and how those clients attach.
     pub idle_sockets: Vec<String>,
     pub idle_style: leap_initiator::Options,
@@ -81,6 +83,12 @@ pub fn all() -> Vec<Case> {
             baseline: Baseline::Leap(Box::new(memory.clone())),
             ..case("mirror-read", mirror.manifest, 0.9)
         },
+}
+
+        versioned("version-pinned", &memory, true),
+        versioned("version-latest", &memory, false),
+        spill("spill-near", &memory, load::Pattern::RandomRead),
+        spill("spill-write", &memory, load::Pattern::RandomWrite),
         file.clone(),
         at_depth_1("file-depth1", &file, 0.97),
         crowded("crowd", &null, leap_initiator::Options::QEMU),
@@ -106,6 +114,7 @@ pub fn case(name: &'static str, manifest: String, goal: f64) -> Case {
         manifest,
         target: SOCKET.into(),
         load: load::Options::default(),
+        writer: None,
         idle_sockets: Vec::new(),
         idle_style: leap_initiator::Options::QEMU,
         baseline: Baseline::Peer,
@@ -162,6 +171,29 @@ fn whole_stripes(name: &'static str, manifest: String) -> Case {
 /// An array's healthy reads, against a bare member's.
 fn against(name: &'static str, manifest: String, member: &Case) -> Case {
     Case { baseline: Baseline::Leap(Box::new(member.clone())), ..case(name, manifest, 0.9) }
+}
+
+/// The writer of a `versioned` store over `memory`, or a reader that `is_pinned`.
+fn versioned(name: &'static str, memory: &Case, is_pinned: bool) -> Case {
+    let manifest = format!(
+        "[store.ram]\ntype = 'memory'\nsize = '2200MiB'\n[store.log]\ntype = 'versioned'\non = 'ram'\n\
+         [drive.writer]\non = 'log'\nsize = '1GiB'\nattach = ['vfio-user:writer.sock']\n\
+         [drive.{DRIVE}]\non = 'log'\nsize = '1GiB'\nattach = ['vfio-user:{SOCKET}']\n\
+         read_only = true\nversion = 'published'\n"
+    );
+    let case = Case { manifest, ..layered(name, "", memory, Some(0.85)) };
+    match is_pinned {
+        true => Case { writer: Some("writer.sock"), ..case },
+        false => Case { target: "writer.sock".into(), goal: None, ..case },
+    }
+}
+
+/// A `spill` whose data is all near, against `memory` under the same load.
+fn spill(name: &'static str, memory: &Case, pattern: load::Pattern) -> Case {
+    let tier = |name| format!("[store.{name}]\ntype = 'memory'\nsize = '1200MiB'\n");
+    let spill = drive(DRIVE, "spill", "").replace("'spill'", "'spill'\non = ['near', 'far']");
+    let bare = Case { load: load::Options { pattern, ..memory.load.clone() }, ..memory.clone() };
+    Case { manifest: spill + &tier("near") + &tier("far"), ..layered(name, "", &bare, Some(0.9)) }
 }
 
 fn at_depth_1(name: &'static str, case: &Case, goal: f64) -> Case {

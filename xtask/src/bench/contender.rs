@@ -1,6 +1,6 @@
 //! Something whose speed is measured, and one turn of it.
 
-use super::cases::Case;
+use super::cases::{Case, DRIVE};
 use super::peer::Peer;
 use super::{INITIATOR_CPU, fio, simulator, usage};
 use anyhow::{Result, ensure};
@@ -32,12 +32,19 @@ pub struct Sample {
 impl Contender<'_> {
     /// Writes the whole drive, since holes and untouched pages read faster than data.
     pub fn fill(&self) -> Result<()> {
-        // fio reads the file that Leap has filled, and a simulation starts afresh each turn.
-        if !matches!(self, Self::Fio(_) | Self::Simulated(_)) {
-            let fill = load::Options { fill: true, io_bytes: 128 << 10, ..Default::default() };
-            self.run(&load::Options { depth: 16, duration: Duration::ZERO, ..fill })?;
+        let fill = load::Options { fill: true, io_bytes: 128 << 10, ..Default::default() };
+        let fill = load::Options { depth: 16, duration: Duration::ZERO, ..fill };
+        match self {
+            // fio reads the file that Leap has filled, and a simulation starts afresh each turn.
+            Self::Fio(_) | Self::Simulated(_) => Ok(()),
+            // The writer then goes on, and leaves the published version wholly in the log.
+            Self::Leap { node, case: Case { writer: Some(socket), .. } } => {
+                sample(node.path(socket), &[], &fill)?;
+                node.leap(&["version", "publish", DRIVE]).success();
+                sample(node.path(socket), &[], &fill).map(drop)
+            }
+            _ => self.run(&fill).map(drop),
         }
-        Ok(())
     }
 
     pub fn turn(&self, options: &load::Options, duration: Duration) -> Result<Sample> {
