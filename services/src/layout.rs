@@ -12,6 +12,15 @@ const MAX_STORE: Size = Size(16 << 40);
 /// As many as a label has room for.
 const MAX_PARTS: usize = 32;
 
+/// Refuses a store that cannot take a block of 4 KiB at any place.
+pub fn check_blocks(on: &Store) -> Setup {
+    if on.geometry().zones.is_some() || u64::from(on.geometry().block_size) > BLOCK {
+        let problem = format!("store {:?} has zones, or blocks above 4 KiB", on.name());
+        return Err(SetupError::in_key("on", problem));
+    }
+    Ok(())
+}
+
 /// How a type shares out a part.
 pub struct Shares {
     pub format: Format,
@@ -70,10 +79,7 @@ impl Layout {
 
     /// Reads the label or writes the first, and takes in any space that the store has gained.
     pub async fn open(shares: &Shares, context: &Context, on: &Store) -> Setup<(Self, Uuid)> {
-        if on.geometry().zones.is_some() || u64::from(on.geometry().block_size) > BLOCK {
-            let problem = format!("store {:?} has zones, or blocks above 4 KiB", on.name());
-            return Err(SetupError::in_key("on", problem));
-        }
+        check_blocks(on)?;
         let if_new = Self::new(shares, on, on.size())?;
         let mut labels =
             Labels::open(context, shares.format, std::slice::from_ref(on), &if_new).await?;

@@ -4,6 +4,7 @@
 
 mod cache;
 mod checksum;
+mod dedup;
 mod encrypt;
 #[doc(hidden)]
 pub mod erasure;
@@ -32,6 +33,7 @@ pub static TYPES: &[ServiceType] = &[
     // One a line, in order.
     ServiceType::of::<cache::Cache>(),
     ServiceType::of::<checksum::Checksum>(),
+    ServiceType::of::<dedup::Dedup>(),
     ServiceType::of::<encrypt::Encrypt>(),
     ServiceType::of::<fault::Fault>(),
     ServiceType::of::<flash::Flash>(),
@@ -64,6 +66,7 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'cache', on = BELOW, size = '256k', mode = 'write-back'",
         "type = 'cache', on = BELOW, cache = BELOW, mode = 'write-back'",
         "type = 'checksum', on = BELOW",
+        "type = 'dedup', on = BELOW",
         concat!("type = 'encrypt', on = BELOW, key_file = ", sample_key!()),
         concat!("type = 'encrypt', on = BELOW, sector_size = 4096, key_file = ", sample_key!()),
         "type = 'fault', on = BELOW, delay = '20us'",

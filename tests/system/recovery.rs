@@ -36,6 +36,7 @@ fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -
     let name = format!("s{}", random.u32(..));
     let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..11) };
     let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..12) };
+    let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..13) };
     let mut below = || random_stack(random, depth - 1, manifest);
     let keys = match choice {
         0 => "type = 'memory', size = '16MiB'".into(),
@@ -64,6 +65,10 @@ fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -
                 "store.{name}n = {{ type = 'slice', on = '{near}', offset = 0, size = '2560KiB' }}\n"
             );
             format!("type = 'spill', on = ['{name}n', '{far}'], size = '12MiB', extent = '64KiB'")
+        }
+        11 => {
+            let on = [(); 2].map(|()| random_stack(random, 0, manifest));
+            format!("type = 'dedup', on = {on:?}, replica_budget = '256KiB'")
         }
         _ => format!("type = 'raid0', on = ['{}', '{}'], chunk = '4KiB'", below(), below()),
     };
@@ -106,6 +111,7 @@ fn a_thousand_kills_lose_nothing() {
     }
     for name in ["raid0", "raid5", "raid6", "mirror", "encrypt", "cache", "checksum"] {
     for name in ["raid0", "mirror", "encrypt", "cache", "checksum", "versioned", "spill"] {
+    for name in ["raid0", "mirror", "encrypt", "cache", "checksum", "versioned", "spill", "dedup"] {
         assert!(stacks.contains(name), "no seed gave a stack with {name}");
     }
 }

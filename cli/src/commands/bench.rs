@@ -34,6 +34,9 @@ pub struct Bench {
     /// Check every read against what was written, and read all of that back at the end
     #[arg(long)]
     verify: bool,
+    /// Write no block twice, so that a `dedup` can share none
+    #[arg(long)]
+    unique: bool,
     /// Write the whole span once before the clock starts
     #[arg(long)]
     fill: bool,
@@ -72,6 +75,7 @@ impl Bench {
             depth: self.depth,
             duration: self.seconds,
             verify: self.verify,
+            unique: self.unique,
             fill: self.fill,
             span_bytes: self.span.map(|span| span.0),
             seed: self.seed.unwrap_or(defaults.seed),

@@ -50,6 +50,8 @@ pub struct Engine<'a, T> {
     in_flight: usize,
     completed: u64,
     verifier: Option<Verifier>,
+    /// For unique writes: their data, and how many blocks have been numbered.
+    unique: Option<(Vec<u8>, u64)>,
     findings: Findings,
 }
 
@@ -83,6 +85,7 @@ impl<'a, T: Transport> Engine<'a, T> {
             in_flight: 0,
             completed: 0,
             verifier: options.verify.then(|| Verifier::new(options, chunks)),
+            unique: options.unique.then_some((data, 0)),
             findings: Findings::default(),
         })
     }
@@ -173,6 +176,12 @@ impl<'a, T: Transport> Engine<'a, T> {
         } else {
             if let Some(verifier) = &mut self.verifier {
                 access.chunk = verifier.begin(access, slot, &mut self.transport);
+            } else if let (Some((data, count)), opcode::WRITE) = (&mut self.unique, access.opcode) {
+                for block in data.chunks_mut(4096) {
+                    *count += 1;
+                    block[..8].copy_from_slice(&count.to_le_bytes());
+                }
+                self.transport.write_buffer(slot, data);
             }
             let first_block = access.chunk * u64::from(self.blocks_per_chunk);
             Command::on_blocks(access.opcode, namespace, first_block, self.blocks_per_chunk)

@@ -89,6 +89,8 @@ pub struct Options {
     /// written. It adds no writes: where this run wrote nothing, it checks only that blocks from
     /// an earlier verifying run are whole and in their place.
     pub verify: bool,
+    /// Makes every 4 KiB that is written differ from all others, as `verify` does.
+    pub unique: bool,
     /// Writes the whole span once, before the clock starts.
     pub fill: bool,
     /// Uses only this many bytes from the drive's start.
@@ -113,6 +115,7 @@ impl Default for Options {
             depth: 128,
             duration: Duration::from_secs(5),
             verify: false,
+            unique: false,
             fill: false,
             span_bytes: None,
             once_in_bytes: None,

@@ -30,6 +30,7 @@ use leap_sdk::{Command, Data};
 
 pub(super) const SET_WINDOW: [u8; 4] = *b"GCWN";
 pub(super) const ADVISE: [u8; 4] = *b"GCAD";
+pub(super) const CHIPS: [u8; 4] = *b"CHIP";
 pub(super) const WEAR: [u8; 4] = *b"WEAR";
 
 /// When a drive in block mode may collect garbage. At other times it does so only on a plane that
@@ -92,8 +93,39 @@ impl From<u64> for Advice {
     }
 }
 
-/// The command that asks a zoned or open-channel drive how often the zone that starts at the byte
-/// `zone` has been erased.
-pub fn wear(zone: u64) -> Command {
-    Command::new(WEAR, [zone, 0], Data::None)
+/// Where a `partitioned` drive in block mode keeps each address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Chips {
+    /// Each chip holds a run of so many bytes.
+    pub bytes: u64,
+    /// Within a chip, units go round so many planes.
+    pub planes: u8,
+    /// The logarithm of a unit's bytes.
+    pub unit_shift: u32,
+}
+
+impl Chips {
+    /// The command that asks.
+    pub fn ask() -> Command {
+        Command::new(CHIPS, [0, 0], Data::None)
+    }
+
+    pub(super) fn answer(self) -> u64 {
+        self.bytes >> self.unit_shift << 16
+            | u64::from(self.planes) << 8
+            | u64::from(self.unit_shift)
+    }
+
+    /// What an answer says, unless that is impossible.
+    pub fn from_answer(answer: u64) -> Option<Self> {
+        let (units, planes, unit_shift) = (answer >> 16, (answer >> 8) as u8, answer as u8 as u32);
+        let is_sound = units > 0 && planes > 0 && (12..=16).contains(&unit_shift);
+        is_sound.then(|| Self { bytes: units << unit_shift, planes, unit_shift })
+    }
+}
+
+/// The command that asks how often the flash at a byte has been erased: its zone, or in block mode
+/// the mean block, of its chip if the drive is `partitioned`.
+pub fn wear(offset: u64) -> Command {
+    Command::new(WEAR, [offset, 0], Data::None)
 }

@@ -44,6 +44,8 @@ pub struct BlockLayout {
     pub slc_blocks: u32,
     pub gc: Blocking,
     pub is_aged: bool,
+    /// If it is partitioned: how many units each chip holds.
+    pub chip_units: Option<u32>,
     pub has_parity: bool,
     pub tolerant_read: bool,
     pub rotating_gc: bool,
@@ -182,6 +184,11 @@ fn block_layout(keys: &Flash, size: u64, buffer: u64, flash: &mut Hardware) -> S
     refuse(&[("slc", slc > size)], "it cannot be larger than `size`")?;
     let (planes, pages_per_unit) = (u64::from(flash.planes()), (unit / flash.page_size) as u32);
     let (data_units, slc_units) = (slots.div_ceil(planes), slc.div_ceil(unit * planes));
+    let is_partitioned = keys.partitioned == Some(true);
+    refuse(&[("partitioned", is_partitioned && has_parity)], "parity fixes each unit's plane")?;
+    if is_partitioned {
+        slots = data_units * planes;
+    }
     let problem = format!("a block must hold whole indirection units of {pages_per_unit} pages");
     refuse(&[("pages_per_block", flash.pages_per_block % pages_per_unit != 0)], &problem)?;
     let mut per_block = u64::from(flash.pages_per_block / pages_per_unit);
@@ -217,6 +224,7 @@ fn block_layout(keys: &Flash, size: u64, buffer: u64, flash: &mut Hardware) -> S
         slc_blocks: slc_blocks as u32,
         gc: keys.gc.unwrap_or(if ttflash { Blocking::Plane } else { preset.gc }),
         is_aged: keys.aged == Some(true),
+        chip_units: is_partitioned.then(|| data_units as u32 * flash.planes_per_chip),
         has_parity,
         tolerant_read,
         rotating_gc,
@@ -232,6 +240,7 @@ fn zone_layout(keys: &Flash, size: u64, flash: &Hardware) -> Setup<ZoneLayout> {
         ("slc_program_time", keys.slc_program_time.is_some()),
         ("gc", keys.gc.is_some()),
         ("aged", keys.aged.is_some()),
+        ("partitioned", keys.partitioned.is_some()),
         ("ttflash", keys.ttflash.is_some()),
         ("parity", keys.parity.is_some()),
         ("tolerant_read", keys.tolerant_read.is_some()),

@@ -61,6 +61,8 @@ pub struct Flash {
     pub gc: Option<Blocking>,
     /// Block mode: start as if long filled with random writes. The contents are unaffected.
     pub aged: Option<bool>,
+    /// Block mode: each chip holds one run of addresses, so that `dedup` can choose among them.
+    pub partitioned: Option<bool>,
     /// Block mode: makes `gc = "plane"` and the next four keys the default.
     pub ttflash: Option<bool>,
     /// Block mode: keep parity across the channels. It needs a `buffer`.
@@ -118,6 +120,7 @@ impl Service for Flash {
             "slc_program_time",
             "gc",
             "aged",
+            "partitioned",
             "ttflash",
             "parity",
             "tolerant_read",

@@ -3,6 +3,7 @@
 mod cache;
 mod checksum;
 mod conformance;
+mod dedup;
 mod encrypt;
 mod flash;
 mod limit;

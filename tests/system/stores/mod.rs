@@ -1,6 +1,7 @@
 //! The back ends, and the services that can be changed while they run.
 
 mod azurite;
+mod dedup;
 mod encrypt;
 mod file;
 mod in_guest;

@@ -89,6 +89,7 @@ pub fn all() -> Vec<Case> {
         versioned("version-latest", &memory, false),
         spill("spill-near", &memory, load::Pattern::RandomRead),
         spill("spill-write", &memory, load::Pattern::RandomWrite),
+        dedup("dedup-write"),
         file.clone(),
         at_depth_1("file-depth1", &file, 0.97),
         crowded("crowd", &null, leap_initiator::Options::QEMU),
@@ -194,6 +195,15 @@ fn spill(name: &'static str, memory: &Case, pattern: load::Pattern) -> Case {
     let spill = drive(DRIVE, "spill", "").replace("'spill'", "'spill'\non = ['near', 'far']");
     let bare = Case { load: load::Options { pattern, ..memory.load.clone() }, ..memory.clone() };
     Case { manifest: spill + &tier("near") + &tier("far"), ..layered(name, "", &bare, Some(0.9)) }
+}
+
+/// Writes to a `dedup` that can share none of them.
+fn dedup(name: &'static str) -> Case {
+    let manifest = drive(DRIVE, "dedup", "").replace("'dedup'", "'dedup'\non = 'ram'")
+        + "[store.ram]\ntype = 'memory'\nsize = '1400MiB'\n";
+    let mut case = at_least(name, manifest, load::Pattern::RandomWrite, 200_000.0);
+    case.load.unique = true;
+    case
 }
 
 fn at_depth_1(name: &'static str, case: &Case, goal: f64) -> Case {

@@ -33,7 +33,7 @@ impl Contender<'_> {
     /// Writes the whole drive, since holes and untouched pages read faster than data.
     pub fn fill(&self) -> Result<()> {
         let fill = load::Options { fill: true, io_bytes: 128 << 10, ..Default::default() };
-        let fill = load::Options { depth: 16, duration: Duration::ZERO, ..fill };
+        let fill = load::Options { depth: 16, duration: Duration::ZERO, unique: true, ..fill };
         match self {
             // fio reads the file that Leap has filled, and a simulation starts afresh each turn.
             Self::Fio(_) | Self::Simulated(_) => Ok(()),

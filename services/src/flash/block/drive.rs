@@ -1,7 +1,7 @@
 //! Requests to a drive in block mode: each moves its data, and waits as long as the model says.
 
 use super::{Controller, Progress, Write};
-use crate::flash::commands::{ADVISE, SET_WINDOW, Window};
+use crate::flash::commands::{ADVISE, CHIPS, Chips, SET_WINDOW, WEAR, Window};
 use crate::flash::design::{BlockLayout, Design};
 use crate::flash::medium::Medium;
 use crate::flash::tally::{Count, Tally};
@@ -143,6 +143,9 @@ impl Drive for BlockDrive {
             (ADVISE, [turns @ 1..=0xffff, load]) => {
                 Ok(self.controller().advise(turns as u32, load).answer())
             }
+            (CHIPS, _) => self.controller().chips().map(Chips::answer).ok_or(Error::Unsupported),
+            (WEAR, [offset, _]) if offset >= self.geometry.size => Err(Error::OutOfRange),
+            (WEAR, [offset, _]) => Ok(self.controller().wear(offset)),
             (ADVISE, _) => Err(Error::Invalid),
             _ => Err(Error::Unsupported),
         }

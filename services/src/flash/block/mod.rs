@@ -9,6 +9,7 @@ mod parity;
 
 pub use drive::BlockDrive;
 
+use super::commands::Chips;
 use super::design::{BlockLayout, Design};
 use super::nand::{Nand, busy};
 use super::tally::{Count, Tally};
@@ -30,7 +31,7 @@ pub struct Controller {
     buffer: WriteBuffer,
     collector: Collector,
     events: BinaryHeap<Reverse<(u64, Event)>>,
-    /// Without parity, writes go to each plane in turn.
+    /// Without parity or partitions, writes go to each plane in turn.
     next_plane: u32,
     tally: Tally,
 }
@@ -81,7 +82,7 @@ impl Controller {
             layout,
             nand: Nand::new(design.hardware),
             ftl,
-            stripes: Stripes::new(&design.hardware, layout.has_parity),
+            stripes: Stripes::new(&design.hardware, &layout),
             buffer: WriteBuffer::new(design, layout.unit),
             collector: Collector::new(&design.hardware),
             events: BinaryHeap::new(),
@@ -215,7 +216,7 @@ impl Controller {
 
     fn plane_for(&mut self, slot: u32) -> u32 {
         let planes = self.nand.hardware.planes();
-        if self.layout.has_parity {
+        if self.layout.has_parity || self.layout.chip_units.is_some() {
             return slot % planes;
         }
         let plane = self.next_plane;
@@ -256,6 +257,25 @@ impl Controller {
         self.layout.unit * u64::from(self.stripes.data)
     }
 
+    pub fn chips(&self) -> Option<Chips> {
+        let (unit, planes) = (self.layout.unit, self.nand.hardware.planes_per_chip as u8);
+        let bytes = u64::from(self.layout.chip_units?) * unit;
+        Some(Chips { bytes, planes, unit_shift: unit.ilog2() })
+    }
+
+    /// The mean erases of a block: on the chip that holds a byte, if that is fixed, or else on any.
+    pub fn wear(&self, offset: u64) -> u64 {
+        let (hardware, each) = (&self.nand.hardware, u64::from(self.layout.blocks_per_plane()));
+        let planes = u64::from(hardware.planes());
+        let Some(chips) = self.chips() else {
+            return self.tally.get(Count::Erases) / (planes * each);
+        };
+        let own =
+            (offset / chips.bytes..planes).step_by(planes as usize / usize::from(chips.planes));
+        let blocks = own.flat_map(|plane| plane * each..(plane + 1) * each);
+        blocks.map(|block| self.tally.erases(block)).sum::<u64>() / (each * u64::from(chips.planes))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.ftl.mapped() == 0 && self.buffer.is_empty()
     }
@@ -263,7 +283,8 @@ impl Controller {
     /// Forgets the whole stripes within a range.
     pub fn discard(&mut self, range: Range<u64>) {
         for stripe in range.start.div_ceil(self.stripe_bytes())..range.end / self.stripe_bytes() {
-            for slot in self.stripes.slots(stripe as u32) {
+            let first = self.stripes.slot_of(stripe as u32 * self.stripes.data);
+            for slot in self.stripes.slots(first / self.stripes.width) {
                 self.ftl.unmap(slot);
                 self.buffer.forget(slot);
             }

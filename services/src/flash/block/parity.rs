@@ -1,6 +1,7 @@
 //! Parity across channels, and reads that use it to go around garbage collection (ttFlash).
 
 use super::Controller;
+use crate::flash::design::BlockLayout;
 use crate::flash::presets::Hardware;
 use std::ops::Range;
 
@@ -15,12 +16,22 @@ pub struct Stripes {
     /// How many of its slots hold data.
     pub data: u32,
     groups: u32,
+    chips: u32,
+    chip_units: Option<u32>,
 }
 
 impl Stripes {
-    pub fn new(hardware: &Hardware, has_parity: bool) -> Self {
+    pub fn new(hardware: &Hardware, layout: &BlockLayout) -> Self {
+        let BlockLayout { has_parity, chip_units, .. } = *layout;
         let width = if has_parity { hardware.channels } else { 1 };
-        Self { width, data: width - u32::from(has_parity), groups: hardware.planes() / width }
+        let (data, groups) = (width - u32::from(has_parity), hardware.planes() / width);
+        Self {
+            width,
+            data,
+            groups,
+            chips: hardware.channels * hardware.chips_per_channel,
+            chip_units,
+        }
     }
 
     pub fn slots(self, stripe: u32) -> Range<u32> {
@@ -39,7 +50,8 @@ impl Stripes {
     /// The slot of one of the drive's units.
     pub fn slot_of(self, unit: u32) -> u32 {
         if self.width == 1 {
-            return unit;
+            // Slots go round the chips, and then round their planes.
+            return self.chip_units.map_or(unit, |each| unit % each * self.chips + unit / each);
         }
         let stripe = unit / self.data;
         stripe * self.width + (self.parity_member(stripe) + 1 + unit % self.data) % self.width
