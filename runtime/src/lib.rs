@@ -23,6 +23,7 @@ pub use node::{Failure, format_offline, run};
 pub static TYPES: &[ServiceType] = &[
     // One a line, in order.
     ServiceType::of::<backends::File>(),
+    ServiceType::of::<backends::Object>(),
     ServiceType::of::<backends::Pcie>(),
     ServiceType::of::<fabrics::Remote>(),
 ];

@@ -5,6 +5,7 @@
 mod cache;
 mod checksum;
 mod dedup;
+mod compress;
 mod encrypt;
 #[doc(hidden)]
 pub mod erasure;
@@ -34,6 +35,7 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<cache::Cache>(),
     ServiceType::of::<checksum::Checksum>(),
     ServiceType::of::<dedup::Dedup>(),
+    ServiceType::of::<compress::Compress>(),
     ServiceType::of::<encrypt::Encrypt>(),
     ServiceType::of::<fault::Fault>(),
     ServiceType::of::<flash::Flash>(),
@@ -67,6 +69,7 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'cache', on = BELOW, cache = BELOW, mode = 'write-back'",
         "type = 'checksum', on = BELOW",
         "type = 'dedup', on = BELOW",
+        "type = 'compress', on = BELOW, size = SIZE",
         concat!("type = 'encrypt', on = BELOW, key_file = ", sample_key!()),
         concat!("type = 'encrypt', on = BELOW, sector_size = 4096, key_file = ", sample_key!()),
         "type = 'fault', on = BELOW, delay = '20us'",

@@ -6,6 +6,7 @@ mod guest;
 mod guest_limit;
 pub mod lab;
 mod load;
+pub mod moto;
 pub mod needs;
 mod node;
 mod ports;

@@ -21,6 +21,8 @@ needs! {
     // Later versions report telemetry unless told not to, and need a newer Node.js than Debian's.
     AZURITE: "Azurite, which emulates Azure Storage", Source::Npm(&["azurite@3.33.0"]);
     AZURE_CLIENT: "Azure's client library", Source::Pip(&["azure-storage-blob==12.31.1"]);
+    MOTO: "moto, which emulates S3",
+        Source::Pip(&["moto[s3]==5.2.5", "flask==3.1.3", "flask-cors==6.0.5"]);
     PROMTOOL: "Prometheus's promtool", Source::Unpacked(&["promtool", "prometheus"]);
     JSON_SCHEMA: "a JSON Schema validator", Source::Pip(&["jsonschema==4.25.1"]);
     GRPC_PYTHON: "gRPC for Python",

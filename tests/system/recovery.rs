@@ -89,6 +89,17 @@ fn a_thousand_kills_lose_nothing() {
             keys = "on = 'tank', size = '1TiB'".into();
         }
         manifest += &format!("drive.d = {{ {keys}, attach = ['vfio-user:d.sock'] }}");
+        let mut top = random_stack(&mut random, seed as u32 % 4, &mut manifest);
+        // Every fourth stack is a bare store, so logs take the place of some of those.
+        if matches!(seed, 4 | 12) {
+            manifest =
+                format!("store.{top} = {{ type = 'object', url = 'file://a', size = '16M' }}\n");
+        }
+        if matches!(seed, 8 | 12) {
+            manifest += &format!("store.packed = {{ type = 'compress', on = '{top}' }}\n");
+            top = "packed".into();
+        }
+        manifest += &format!("drive.d = {{ on = '{top}', attach = ['vfio-user:d.sock'] }}");
         println!("seed {seed}:\n{manifest}");
         let mut node = Node::new(&manifest);
         node.write("key", Vec::from_iter(0..64u8));

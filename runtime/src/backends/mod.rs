@@ -4,6 +4,8 @@
 mod conformance;
 mod file;
 mod helper;
+mod http;
+mod object;
 pub mod page_blob;
 mod pcie;
 pub mod zoned;
@@ -12,3 +14,4 @@ pub use file::lock::image_is_in_use;
 pub use file::{File, HostImage, ImageQuestion, Wanted as WantedImage};
 pub use helper::unblock;
 pub use pcie::{Pcie, ssd_refusal};
+pub use object::Object;

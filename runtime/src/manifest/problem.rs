@@ -109,7 +109,8 @@ impl Problem {
             let [before, wrong, after] =
                 [before, wrong, after].map(|part| printable(&part.replace('\t', " ")));
             let range = before.len()..before.len() + wrong.len();
-            self.0.excerpt = Some((before + &wrong + &after, range));
+            let line = before + &wrong + &after;
+            self.0.excerpt = (!may_hold_secret(&line)).then_some((line, range));
         }
         self
     }
@@ -165,6 +166,17 @@ impl SourceCode for Excerpt {
         let whole = (0..self.text.len()).into();
         Ok(Box::new(MietteSpanContents::new(self.text.as_bytes(), whole, self.line - 1, 0, 1)))
     }
+}
+
+/// Secrets do not belong in a manifest, but a problem with one that is there reaches the log.
+fn may_hold_secret(line: &str) -> bool {
+    let line = line.to_ascii_lowercase();
+    let mut urls = line.split("://").skip(1).filter_map(|rest| rest.split(['"', '\'']).next());
+    let is_secret = |key: &str| {
+        let endings = ["secret", "password", "token", "access_key", "account_key", "storage_key"];
+        endings.iter().any(|ending| key.trim_end().ends_with(ending))
+    };
+    urls.any(|url| url.contains(['@', '?'])) || line.rsplit('=').skip(1).any(is_secret)
 }
 
 fn shortened(text: &str) -> String {

@@ -18,18 +18,21 @@ pub fn holds_writes(record: &serde_json::Value) -> bool {
     Record::deserialize(record).is_ok_and(|record| record.is_open)
 }
 
-pub(super) struct Memory {
+/// Kept memory that may hold the only copy of a write, for what [`super::Slots`] do not suit.
+/// The node notices if it is lost between [`Memory::begin`] and [`Memory::end`].
+pub struct Memory {
+    /// All but its first 8 bytes are the service's.
     pub kept: Kept,
-    pub salt: u64,
+    pub(super) salt: u64,
     /// This node has opened the same thing before.
-    pub is_known: bool,
+    pub(super) is_known: bool,
     was_lost: bool,
     name: String,
     context: Context,
 }
 
 impl Memory {
-    /// Gives what a runtime that died left behind, or else zeroes.
+    /// Gives what a runtime that died left behind, or else zeroes. `origin` is that of the label.
     pub async fn attach(context: &Context, origin: Uuid, name: &str, len: u64) -> Setup<Self> {
         let salt = (origin.as_u64_pair().1 ^ u64::from(crc_fast::crc32_iscsi(name.as_bytes()))) | 1;
         let kept = context.keep(name, len).await?;
@@ -68,6 +71,7 @@ impl Memory {
         self.kept.store(0, 0);
     }
 
+    /// Says so if the memory was lost while it was in use.
     pub fn status(&self, status: &mut Status) {
         if self.was_lost {
             status.message.get_or_insert_with(|| LOST.into());

@@ -36,4 +36,5 @@ mod slots;
 
 pub use allocator::{Allocator, Reservation};
 pub use map::{Change, Interruption, Map, Place};
+pub use memory::Memory;
 pub use slots::Slots;

@@ -2,6 +2,7 @@
 
 mod cache;
 mod checksum;
+mod compress;
 mod conformance;
 mod dedup;
 mod encrypt;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use tempfile::TempDir;
 
-const KEY: &str = "bGVhcCB0ZXN0IGtleQ==";
+pub const KEY: &str = "bGVhcCB0ZXN0IGtleQ==";
 
 const PRELUDE: &str = "
 import base64, datetime, json, sys, time

@@ -8,6 +8,7 @@ mod in_guest;
 mod live;
 mod meddler;
 mod mirror;
+mod object;
 mod page_blob;
 mod raid;
 mod spill;

@@ -4,6 +4,7 @@ mod cases;
 mod contender;
 mod fio;
 mod idle;
+mod object;
 mod openssl;
 mod parity;
 mod pause;
@@ -39,6 +40,8 @@ const ALONE: &[&str] = &[
     pool::PAUSE,
     pool::OPEN,
 ];
+const ALONE: &[&str] =
+    &[object::NAME, parity::NAME, simulator::NAME, pause::NAME, placements::NAME, idle::NAME];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -57,6 +60,9 @@ pub struct Options {
     /// ISA-L's shared library, to run beside the parity kernels
     #[arg(long, value_name = "PATH")]
     isal: Option<PathBuf>,
+    /// An S3 server and bucket for the case `object`, in place of moto. Credentials come from the environment
+    #[arg(long, value_name = "http://HOST:PORT/BUCKET")]
+    bucket: Option<String>,
     /// Measure this program, and not a fresh release build
     #[arg(long, value_name = "PATH")]
     binary: Option<PathBuf>,
@@ -92,6 +98,10 @@ pub fn run(options: Options) -> Result<()> {
     table::print_heading();
     for case in cases.iter().filter(|case| options.wants(case.name)) {
         bench.measure(case).with_context(|| format!("in the case {}", case.name))?;
+    }
+    if options.wants(object::NAME) {
+        let start = |manifest: &str| bench.start(manifest);
+        object::measure(options.bucket.as_deref(), start, options.rounds)?;
     }
     if options.wants(parity::NAME) {
         parity::measure(options.isal.as_deref(), options.rounds, options.seconds)?;

@@ -1,12 +1,10 @@
 //! Single requests to the Blob service, on pooled connections. The token stays in this file.
 
+use crate::backends::http;
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Bytes;
 use hyper::header::{HeaderMap, HeaderValue};
 use hyper::{Method, StatusCode, Uri};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use leap_sdk::{Setup, SetupError};
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -95,8 +93,7 @@ impl Failure {
     }
 
     fn of_network(error: &(dyn std::error::Error + 'static)) -> Self {
-        let cause = std::iter::successors(Some(error), |error| error.source()).last();
-        Self::new(Kind::Passing, format!("cannot reach the service: {}", cause.unwrap_or(error)))
+        Self::new(Kind::Passing, http::explain(error))
     }
 
     fn of_reply(status: StatusCode, reply: &Reply) -> Self {
@@ -165,7 +162,7 @@ fn read_token(path: &Path, is_encrypted: bool) -> Result<Token, String> {
 }
 
 pub struct Client {
-    pool: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    pool: http::Pool<Full<Bytes>>,
     uri: Uri,
     token_file: PathBuf,
     token: Mutex<Option<Token>>,
@@ -182,27 +179,7 @@ impl Client {
         let uri = check_url(url);
         async move {
             let uri = uri?;
-            let mut roots = rustls::RootCertStore::empty();
-            if uri.scheme_str() == Some("https") {
-                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            }
-            #[allow(
-                deprecated,
-                reason = "it lacks only post-quantum key exchange, and builds fast"
-            )]
-            let provider = rustls::crypto::ring::default_provider().into();
-            let tls = rustls::ClientConfig::builder_with_provider(provider)
-                .with_safe_default_protocol_versions()?
-                .with_root_certificates(roots)
-                .with_no_client_auth();
-            let mut tcp = HttpConnector::new();
-            tcp.enforce_http(false);
-            tcp.set_nodelay(true);
-            let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
-            let pool = legacy::Client::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .pool_idle_timeout(Duration::from_secs(30))
-                .build(connector.enable_http1().wrap_connector(tcp));
+            let pool = http::pool(uri.scheme_str() == Some("https"))?;
             Ok(Self { pool, uri, token_file, token: Mutex::default(), patience })
         }
     }
