@@ -3,9 +3,11 @@
 #![forbid(unsafe_code)]
 
 mod cache;
+mod channels;
 mod checksum;
 mod dedup;
 mod compress;
+mod deadline;
 mod encrypt;
 #[doc(hidden)]
 pub mod erasure;
@@ -20,6 +22,7 @@ mod pass;
 mod raid;
 mod pool;
 mod pause;
+mod priority;
 mod raid0;
 mod slice;
 mod spill;
@@ -33,9 +36,11 @@ use leap_sdk::testing::Recipes;
 pub static TYPES: &[ServiceType] = &[
     // One a line, in order.
     ServiceType::of::<cache::Cache>(),
+    ServiceType::of::<channels::Channels>(),
     ServiceType::of::<checksum::Checksum>(),
     ServiceType::of::<dedup::Dedup>(),
     ServiceType::of::<compress::Compress>(),
+    ServiceType::of::<deadline::Deadline>(),
     ServiceType::of::<encrypt::Encrypt>(),
     ServiceType::of::<fault::Fault>(),
     ServiceType::of::<flash::Flash>(),
@@ -45,6 +50,7 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<null::Null>(),
     ServiceType::of::<pass::Pass>(),
     ServiceType::of::<pool::Pool>(),
+    ServiceType::of::<priority::Priority>(),
     ServiceType::of::<raid0::Raid0>(),
     ServiceType::of::<raid::Raid5>(),
     ServiceType::of::<raid::Raid6>(),
@@ -67,9 +73,12 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'cache', on = BELOW, size = '256k'",
         "type = 'cache', on = BELOW, size = '256k', mode = 'write-back'",
         "type = 'cache', on = BELOW, cache = BELOW, mode = 'write-back'",
+        "type = 'channels', on = ZONED, channels = [2, 0]",
         "type = 'checksum', on = BELOW",
         "type = 'dedup', on = BELOW",
         "type = 'compress', on = BELOW, size = SIZE",
+        "type = 'deadline', on = BELOW",
+        "type = 'deadline', on = ZONED",
         concat!("type = 'encrypt', on = BELOW, key_file = ", sample_key!()),
         concat!("type = 'encrypt', on = BELOW, sector_size = 4096, key_file = ", sample_key!()),
         "type = 'fault', on = BELOW, delay = '20us'",
@@ -82,6 +91,8 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'mirror', on = [BELOW, BELOW], metadata = BELOW",
         "type = 'pass', on = BELOW",
         "type = 'pool', on = BELOW; size = SIZE",
+        "type = 'priority', on = BELOW",
+        "type = 'priority', on = ZONED",
         "type = 'raid0', on = [BELOW, BELOW]",
         "type = 'raid0', on = [BELOW, BELOW, BELOW], chunk = '8k'",
         "type = 'raid5', on = [BELOW, BELOW, BELOW], chunk = '16k'",

@@ -71,6 +71,12 @@ impl Drive for Slice {
         if !geometry.boundary.is_none_or(in_step) {
             geometry = geometry.without_boundary();
         }
+        if let Some(zones) = &mut geometry.zones {
+            let chips = u64::from(zones.channels) * u64::from(zones.chips_per_channel);
+            if !(self.offset.0 / zones.size).is_multiple_of(chips) {
+                (zones.channels, zones.chips_per_channel) = (0, 0);
+            }
+        }
         if !in_step(geometry.write_unit) {
             geometry.write_unit = geometry.block_size;
         }

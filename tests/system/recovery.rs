@@ -41,7 +41,10 @@ fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -
     let keys = match choice {
         0 => "type = 'memory', size = '16MiB'".into(),
         1 => format!("type = 'file', path = '{name}.img', size = '16MiB'"),
-        2 => format!("type = 'pass', on = '{}'", below()),
+        2 => {
+            let filter = ["pass", "priority", "deadline"][depth as usize % 3];
+            format!("type = '{filter}', on = '{}'", below())
+        }
         3 => format!("type = 'limit', on = '{}', iops = 200_000", below()),
         4 => format!(
             "type = 'slice', on = '{}', offset = '1MiB', size = '{}MiB'",

@@ -52,7 +52,7 @@ pub(super) fn transfer(command: &Command, len: usize) -> Result<Transfer, Status
 }
 
 impl Admission {
-    pub(super) async fn on_zones(&self, it: &Command, data: Data, request: Request) -> Result<u64> {
+    pub async fn on_zones(&self, it: &Command, data: Data, request: Request) -> Result<u64> {
         let zones = self.store.geometry().zones.ok_or(Error::Unsupported)?;
         let start = |blocks| self.range(it.first_block(), blocks).map(|(offset, _)| offset);
         match data {

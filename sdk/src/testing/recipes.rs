@@ -5,11 +5,12 @@ use crate::ServiceType;
 use fastrand::Rng;
 
 const DISK: &str = "type = 'disk', size = SIZE";
+const ZONED: &str = "type = 'disk', size = SIZE, zones = { size = '64k', channels = 4 }";
 
 /// Ways to use some types, each the inside of a TOML inline table.
 ///
 /// `SIZE` stands for the least that the store must hold. Each `BELOW` stands for a store of its
-/// own, which holds twice that and 2 MiB more.
+/// own, which holds twice that and 2 MiB more. `ZONED` stands likewise for an open-channel disk.
 ///
 /// ```
 /// let recipes = leap_sdk::testing::Recipes { types: &[], lines: &["type = 'disk', size = SIZE"] };
@@ -35,6 +36,10 @@ fn build(
     while line.contains("BELOW") {
         let below = build(stack, 2 * size + (2 << 20), depth + 1, choose);
         line = line.replacen("BELOW", &format!("'{below}'"), 1);
+    }
+    if line.contains("ZONED") {
+        let below = build(stack, 2 * size + (2 << 20), depth + 1, &mut |_| ZONED.into());
+        line = line.replace("ZONED", &format!("'{below}'"));
     }
     let name = format!("s{}", stack.len());
     stack.push(match line.split_once(';') {
@@ -64,7 +69,9 @@ impl Recipes<'_> {
         let mut random = Rng::with_seed(seed);
         let check = self.check(|depth| {
             let is_service = random.u32(..6) >= [0, 1, 3, 6][depth as usize];
-            if is_service { self.lines[random.usize(..self.lines.len())] } else { DISK }.into()
+            let line = is_service.then(|| self.lines[random.usize(..self.lines.len())]);
+            // Few types stand on zones.
+            line.filter(|line| depth == 0 || !line.contains("ZONED")).unwrap_or(DISK).into()
         });
         check.run_seed(seed).unwrap_or_default()
     }

@@ -105,7 +105,10 @@ impl Service for Flash {
     type Drive = FlashDrive;
 
     fn plan(&self, plan: &mut Plan) -> Setup {
-        plan.size = Some(Design::new(self)?.size);
+        let Design { size, hardware, .. } = Design::new(self)?;
+        let least = hardware.read[0] + hardware.transfer * 4096 / hardware.page_size;
+        plan.size = Some(size);
+        plan.read_latency = Some(Interval(std::time::Duration::from_nanos(least)));
         plan.adjustable = &[
             "delays",
             "registers",

@@ -1,16 +1,19 @@
 //! The built-in services, under the simulator.
 
 mod cache;
+mod channels;
 mod checksum;
 mod compress;
 mod conformance;
 mod dedup;
+mod deadline;
 mod encrypt;
 mod flash;
 mod limit;
 mod mirror;
 mod raid;
 mod pool;
+mod priority;
 mod raid0;
 mod spill;
 mod versioned;

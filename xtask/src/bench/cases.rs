@@ -71,6 +71,8 @@ pub fn all() -> Vec<Case> {
         case("pass8", drive(DRIVE, "null", &passes), 5.0),
         layered("encrypt", &format!("type = 'encrypt', key_file = '{KEY_FILE}'"), &memory, None),
         layered("checksum", "type = 'checksum'", &memory, Some(0.7)),
+        layered("priority", "type = 'priority'", &memory, Some(0.9)),
+        layered("deadline", "type = 'deadline'", &memory, Some(0.72)),
         // Filling the drive fills the cache.
         layered("cache-hit", "type = 'cache', size = '1100MiB'", &memory, Some(0.8)),
         at_least("flash", flash("delays = false"), load::Pattern::RandomRead, 1e6),

@@ -3,6 +3,9 @@
 //! NVMe keeps no order among commands, so each zone gets one at a time. An append is sent as a
 //! write at the write pointer, since one whose answer was lost could not be found again.
 
+#[cfg(test)]
+mod tests;
+
 use crate::nvme::{ZONE_ACTIONS, ZONE_STATES};
 use leap_proto::nvme::identify::{self, command_set, descriptor};
 use leap_proto::nvme::zoned::{self, ENTRY_BYTES};
