@@ -32,7 +32,7 @@ impl Lab<'_> {
     /// A simulated node, from the `store` and `drive` tables of a manifest. A thread can have only
     /// one at a time. A `flash` whose data is never looked at is best put `on` a `null`.
     pub fn start(&self, stack: &str) -> Simulation {
-        let node = Simulation::new(TYPES, stack, self.seed);
+        let node = Simulation::new(&[TYPES, crate::stand_ins::TYPES].concat(), stack, self.seed);
         node.start().unwrap_or_else(|error| panic!("the stack does not start: {error}"));
         node
     }

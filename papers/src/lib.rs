@@ -14,7 +14,9 @@ mod latencies;
 mod load;
 mod page;
 mod plot;
+mod search;
 mod section;
+mod stand_ins;
 mod workload;
 
 pub use lab::{Lab, RealNode, Speed, figure};

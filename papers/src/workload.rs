@@ -24,6 +24,8 @@ pub struct Workload {
     pub length: Length,
     /// Every request's tenant and priority.
     pub request: Request,
+    /// How long a read may take, as with a drive's `deadline`.
+    pub deadline: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -76,6 +78,7 @@ impl Workload {
             arrivals,
             length,
             request: Request::new(),
+            deadline: None,
         }
     }
 
@@ -119,7 +122,10 @@ impl Workload {
             // Rounding up or down at random keeps the mean.
             let len = ((random.u64(sizes.clone()) + random.u64(..BLOCK)) / BLOCK).max(1) * BLOCK;
             let offset = span.start + places.next(len, random);
-            let (store, data) = (store.clone(), data.clone());
+            let (store, data, mut request) = (store.clone(), data.clone(), request);
+            if let Some(deadline) = self.deadline.filter(|_| is_read) {
+                request.deadline = leap_executor::now() + deadline;
+            }
             async move {
                 let (outcome, done) = if is_read {
                     let mut into = Buffer::new(len as usize);

@@ -1,10 +1,14 @@
 //! One module an experiment.
 
 mod dedup;
+mod channels;
 mod femu;
+mod mittos;
 mod overhead;
 mod teafa;
+mod priority;
 mod ttflash;
+mod versions;
 
 use crate::{Lab, Section};
 
@@ -14,8 +18,13 @@ type Experiment = fn(&Lab, &mut Section) -> anyhow::Result<()>;
 pub const ALL: &[(&str, Experiment)] = &[
     // One a line, in order.
     ("dedup", dedup::run),
+    ("channels", channels::run),
     ("femu", femu::run),
+    ("mittos", mittos::run),
+    ("mittos-cost", mittos::cost::run),
     ("overhead", overhead::run),
     ("teafa", teafa::run),
+    ("priority", priority::run),
     ("ttflash", ttflash::run),
+    ("versions", versions::run),
 ];
