@@ -60,7 +60,8 @@ fn stack(remedy: Remedy, is_open_channel: bool) -> String {
              store.member{n} = {{ {member} }}\n"
         )
     };
-    let mirror = "store.all = { type = 'mirror', on = ['member0', 'member1', 'member2'] }";
+    let mirror = "store.records = { type = 'memory', size = '1MiB' }
+        store.all = { type = 'mirror', on = ['member0', 'member1', 'member2'], metadata = 'records' }";
     format!("{SSD}\n{}{mirror}", String::from_iter((0..3).map(copy)))
 }
 
@@ -78,6 +79,9 @@ async fn neighbour(store: Store, rest: f64, seed: u64) -> Result<(), ()> {
 fn measure(lab: &Lab, remedy: Remedy, is_open_channel: bool, rest: Option<f64>) -> Latencies {
     let node = lab.start(&stack(remedy, is_open_channel));
     crate::search::fill(&node, "all");
+    while node.store("all").status().state != leap_sdk::State::Healthy {
+        node.pass(SPELL);
+    }
     let mut reads = Workload::random(100, 4096, Arrivals::Depth(3), Length::Time(TIME));
     reads.deadline = matches!(remedy, Remedy::Deadline).then_some(DEADLINE);
     let noise = |n| Some(neighbour(node.store(&format!("copy{n}")), rest?, lab.seed + n));
