@@ -172,6 +172,11 @@ impl Context {
         self.layer.platform.is_home()
     }
 
+    /// How many instances the store has, or is about to: 1 unless it is on every core.
+    pub fn instances(&self) -> usize {
+        self.layer.platform.instances()
+    }
+
     /// The one value that this store's instances share. The home instance runs `make`.
     pub async fn shared<T: Any + Send + Sync>(
         &self,

@@ -29,6 +29,9 @@ pub trait Platform {
     fn on_failure(&self, undo: Frame<'static, ()>);
     fn must_format(&self) -> bool;
     fn is_home(&self) -> bool;
+    fn instances(&self) -> usize {
+        1
+    }
     fn shared(&self) -> &Shared;
     /// What [`running_tag`] gives while this store's code runs.
     fn tag(&self) -> u64 {

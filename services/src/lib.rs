@@ -8,13 +8,16 @@ mod checksum;
 mod dedup;
 mod compress;
 mod deadline;
+mod csal;
 mod encrypt;
 #[doc(hidden)]
 pub mod erasure;
 mod fault;
 pub mod flash;
 mod layout;
+mod ftl;
 mod limit;
+mod log;
 mod memory;
 mod mirror;
 mod null;
@@ -41,9 +44,11 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<dedup::Dedup>(),
     ServiceType::of::<compress::Compress>(),
     ServiceType::of::<deadline::Deadline>(),
+    ServiceType::of::<csal::Csal>(),
     ServiceType::of::<encrypt::Encrypt>(),
     ServiceType::of::<fault::Fault>(),
     ServiceType::of::<flash::Flash>(),
+    ServiceType::of::<ftl::Ftl>(),
     ServiceType::of::<limit::Limit>(),
     ServiceType::of::<memory::Memory>(),
     ServiceType::of::<mirror::Mirror>(),
@@ -79,11 +84,13 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'compress', on = BELOW, size = SIZE",
         "type = 'deadline', on = BELOW",
         "type = 'deadline', on = ZONED",
+        "type = 'csal', on = BELOW, cache = BELOW",
         concat!("type = 'encrypt', on = BELOW, key_file = ", sample_key!()),
         concat!("type = 'encrypt', on = BELOW, sector_size = 4096, key_file = ", sample_key!()),
         "type = 'fault', on = BELOW, delay = '20us'",
         "type = 'flash', size = SIZE, ttflash = true, buffer = '128k', aged = true",
         "type = 'flash', on = BELOW, size = SIZE, preset = 'qlc', channels = 2",
+        "type = 'ftl', on = ZONED",
         "type = 'limit', on = BELOW, iops = 20000, bandwidth = '200M'",
         "type = 'memory', size = SIZE",
         "type = 'mirror', on = [BELOW, BELOW]",

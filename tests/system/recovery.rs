@@ -79,10 +79,19 @@ fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -
     name
 }
 
+/// Stacks that are little larger than the load's span, so that they are always collecting garbage.
+const TIGHT: [&str; 2] = [
+    "store.fast = { type = 'memory', size = '2MiB' }
+     store.dense = { type = 'file', path = 'dense.img', size = '4MiB' }
+     store.top = { type = 'csal', on = 'dense', cache = 'fast' }\n",
+    "store.ssd = { type = 'flash', mode = 'zoned', size = '4MiB', zone_size = '64k', delays = false }
+     store.top = { type = 'ftl', on = 'ssd' }\n",
+];
+
 #[test]
 fn a_thousand_kills_lose_nothing() {
     let mut stacks = String::new();
-    for seed in 0..20 {
+    for seed in 0..20 + TIGHT.len() as u64 {
         let (mut random, mut manifest) = (fastrand::Rng::with_seed(seed), String::new());
         let top = random_stack(&mut random, seed as u32 % 4, &mut manifest);
         // Only a drive can stand on a pool.
@@ -102,6 +111,13 @@ fn a_thousand_kills_lose_nothing() {
             manifest += &format!("store.packed = {{ type = 'compress', on = '{top}' }}\n");
             top = "packed".into();
         }
+        let top = match seed.checked_sub(20) {
+            Some(index) => {
+                manifest += TIGHT[index as usize];
+                "top".into()
+            }
+            None => random_stack(&mut random, seed as u32 % 4, &mut manifest),
+        };
         manifest += &format!("drive.d = {{ on = '{top}', attach = ['vfio-user:d.sock'] }}");
         println!("seed {seed}:\n{manifest}");
         let mut node = Node::new(&manifest);

@@ -4,6 +4,9 @@ mod dedup;
 mod channels;
 mod femu;
 mod mittos;
+mod csal;
+mod femu;
+mod ftl;
 mod overhead;
 mod teafa;
 mod priority;
@@ -22,6 +25,9 @@ pub const ALL: &[(&str, Experiment)] = &[
     ("femu", femu::run),
     ("mittos", mittos::run),
     ("mittos-cost", mittos::cost::run),
+    ("csal", csal::run),
+    ("femu", femu::run),
+    ("ftl", ftl::run),
     ("overhead", overhead::run),
     ("teafa", teafa::run),
     ("priority", priority::run),

@@ -83,6 +83,7 @@ impl Node {
             memory_prefix: self.state.memory_prefix(&layer.name).unwrap_or_default(),
             must_format: how.must_format,
             knows_formats: false.into(),
+            instances: places.len(),
             shared: Default::default(),
         });
         let order = Order { layer: layer.clone(), kind, world, patience: how.patience.clone() };

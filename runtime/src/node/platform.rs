@@ -21,6 +21,7 @@ pub struct World {
     pub must_format: bool,
     /// Its service has asked for `must_format`.
     pub knows_formats: AtomicBool,
+    pub instances: usize,
     pub shared: Shared,
 }
 
@@ -77,6 +78,10 @@ impl Platform for Here {
 
     fn is_home(&self) -> bool {
         self.is_home
+    }
+
+    fn instances(&self) -> usize {
+        self.world.instances
     }
 
     fn shared(&self) -> &Shared {

@@ -1,7 +1,7 @@
 //! Telling a blank store from one that holds something, and making it blank again.
 
 use super::copies::places;
-use crate::{Buffer, Error, Request, Result, Store, ZoneAction};
+use crate::{Buffer, Error, Request, Result, Store, ZoneAction, pieces};
 use std::ops::Range;
 
 /// Every known format keeps something within this distance of one end.
@@ -63,10 +63,21 @@ async fn is_empty(store: &Store, part: Range<u64>) -> Result<bool> {
     look.await.or_else(|error| if error == Error::Corrupt { Ok(false) } else { Err(error) })
 }
 
+/// A zone that is offline cannot be read, and holds nothing.
+async fn holds_something(store: &Store, part: Range<u64>) -> Result<bool> {
+    for part in pieces(part, store.geometry().zones.map_or(u64::MAX, |zones| zones.size)) {
+        match is_empty(store, part).await {
+            Ok(true) | Err(Error::ZoneOffline) => {}
+            outcome => return outcome.map(|is_empty| !is_empty),
+        }
+    }
+    Ok(false)
+}
+
 /// What a store without a label holds, if anything.
 pub(crate) async fn contents(store: &Store) -> Result<Option<&'static str>> {
     for part in probes(store) {
-        if !is_empty(store, part).await? {
+        if holds_something(store, part).await? {
             let start = read(store, 0..128 << 10).await.ok();
             let known = start.and_then(|start| recognise(&start));
             return Ok(Some(known.unwrap_or("data of an unknown kind")));

@@ -115,7 +115,7 @@ impl Simulation {
             };
             match &layer.unwrap_or_else(|| panic!("there is no store {name:?}")).1 {
                 Layer::Service { kind, .. } if kind == "disk" => {
-                    let (context, counters) = self.surroundings(name, 0, &Rc::default());
+                    let (context, counters) = self.surroundings(name, 0, 1, &Rc::default());
                     opened.instances.push(match ZonedDrive::new(&self.disk(name)) {
                         Some(zoned) => Store::open(context, counters, zoned)?,
                         None => Store::open(context, counters, DiskDrive(self.disk(name)))?,
@@ -159,13 +159,14 @@ impl Simulation {
             below.push(self.open_layer(&name, all).await?);
         }
         let shared = Rc::default();
-        for core in 0..if service.per_core { CORES } else { 1 } {
+        let cores = if service.per_core { CORES } else { 1 };
+        for core in 0..cores {
             let below = below.clone();
             let settings = service.parse(&keys, move |name| {
                 let stores = &below.iter().find(|layer| layer.name == name).ok_or(name)?.instances;
                 Ok(stores[core % stores.len()].clone())
             })?;
-            let (context, counters) = self.surroundings(&opened.name, core, &shared);
+            let (context, counters) = self.surroundings(&opened.name, core, cores, &shared);
             let named = |error: SetupError| SetupError {
                 message: format!("{}: {}", opened.name, error.message),
                 ..error
@@ -180,10 +181,12 @@ impl Simulation {
         &self,
         name: &str,
         core: usize,
+        instances: usize,
         shared: &Rc<Shared>,
     ) -> (Context, Rc<Counters>) {
         let (world, shared) = (self.world.clone(), shared.clone());
-        let instance = Instance { world, store: name.into(), is_home: core == 0, shared };
+        let instance =
+            Instance { world, store: name.into(), is_home: core == 0, instances, shared };
         let counters = self.counters.borrow_mut().entry(name.into()).or_default().clone();
         (Context::new(name, Rc::new(instance)), counters)
     }

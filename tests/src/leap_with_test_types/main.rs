@@ -3,6 +3,7 @@
 mod allocations;
 mod buffering;
 mod crash;
+mod hammer;
 mod probe;
 mod shelf;
 
@@ -13,6 +14,7 @@ fn main() -> std::process::ExitCode {
         ServiceType::of::<allocations::Allocations>(),
         ServiceType::of::<buffering::Buffering>(),
         ServiceType::of::<crash::Crash>(),
+        ServiceType::of::<hammer::Hammer>(),
         ServiceType::of::<probe::Probe>(),
         ServiceType::of::<shelf::Shelf>(),
     ])

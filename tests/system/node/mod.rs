@@ -6,6 +6,7 @@ mod commands;
 mod cores;
 mod crashes;
 mod failures;
+mod log;
 mod lost_writes;
 mod refusals;
 mod start;
@@ -21,7 +22,7 @@ use std::path::{Path, PathBuf};
 const MIB: u64 = 1 << 20;
 const WITH_TEST_TYPES: &str = env!("CARGO_BIN_EXE_leap-with-test-types");
 
-/// A running node that also has the types `allocations`, `crash`, `probe` and `shelf`.
+/// A running node that also has the types `allocations`, `crash`, `hammer`, `probe` and `shelf`.
 fn start_with_test_types(manifest: &str) -> Node {
     let mut node = Node::new(manifest).with_binary(WITH_TEST_TYPES);
     node.run();

@@ -92,6 +92,8 @@ pub fn all() -> Vec<Case> {
         spill("spill-near", &memory, load::Pattern::RandomRead),
         spill("spill-write", &memory, load::Pattern::RandomWrite),
         dedup("dedup-write"),
+        at_least("csal", csal(10), load::Pattern::RandomWrite, 5e5),
+        at_least("csal-roomy", csal(50), load::Pattern::RandomWrite, 5e5),
         file.clone(),
         at_depth_1("file-depth1", &file, 0.97),
         crowded("crowd", &null, leap_initiator::Options::QEMU),
@@ -130,6 +132,16 @@ pub fn case(name: &'static str, manifest: String, goal: f64) -> Case {
 fn at_least(name: &'static str, manifest: String, pattern: load::Pattern, iops: f64) -> Case {
     let load = load::Options { pattern, ..load::Options::default() };
     Case { load, goal: None, least_iops: Some(iops), ..case(name, manifest, 0.0) }
+}
+
+/// Once the drive has been filled, garbage is collected from the first moments of a turn.
+fn csal(spare: u32) -> String {
+    format!(
+        "store.fast = {{ type = 'memory', size = '64MiB' }}
+         store.dense = {{ type = 'memory', size = '1GiB' }}
+         store.top = {{ type = 'csal', on = 'dense', cache = 'fast', spare = {spare} }}
+         drive.{DRIVE} = {{ on = 'top', block_size = 4096, attach = ['vfio-user:{SOCKET}'] }}"
+    )
 }
 
 fn flash(keys: &str) -> String {

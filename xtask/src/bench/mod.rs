@@ -5,6 +5,7 @@ mod contender;
 mod fio;
 mod idle;
 mod object;
+mod log;
 mod openssl;
 mod parity;
 mod pause;
@@ -42,6 +43,9 @@ const ALONE: &[&str] = &[
 ];
 const ALONE: &[&str] =
     &[object::NAME, parity::NAME, simulator::NAME, pause::NAME, placements::NAME, idle::NAME];
+    log::VAST,
+    log::CORES,
+];
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -129,6 +133,16 @@ pub fn run(options: Options) -> Result<()> {
     if options.wants(placements::NAME) {
         let new_node = || bench.prepare(placements::MANIFEST);
         placements::measure(new_node, options.binary.is_none(), options.seconds)?;
+    }
+    if options.wants(log::VAST) {
+        log::measure_vast(bench.start(&log::vast_manifest()), options.seconds)?;
+    }
+    if options.wants(log::CORES) {
+        if options.binary.is_none() {
+            let build = ["build", "--release", "--package", "leap-tests", "--bin", log::PROGRAM];
+            process::run(cargo().args(build))?;
+        }
+        log::measure_cores(&binary.with_file_name(log::PROGRAM), options.rounds, options.seconds)?;
     }
     if options.wants(idle::NAME) {
         idle::measure(&bench.start(&cases::idle_manifest()), options.seconds)?;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 pub const NAME: &str = "pause";
 /// The cases whose nodes and loads are used.
-pub const CASES: [&str; 2] = ["memory", "file"];
+pub const CASES: [&str; 3] = ["memory", "file", "csal"];
 /// Lets each runtime touch much of its store, which makes its exit slower.
 const WARM_UP: Duration = Duration::from_millis(500);
 
