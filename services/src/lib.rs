@@ -5,27 +5,27 @@
 mod cache;
 mod channels;
 mod checksum;
-mod dedup;
 mod compress;
-mod deadline;
 mod csal;
+mod deadline;
+mod dedup;
 mod encrypt;
 #[doc(hidden)]
 pub mod erasure;
 mod fault;
 pub mod flash;
-mod layout;
 mod ftl;
+mod layout;
 mod limit;
 mod log;
 mod memory;
 mod mirror;
 mod null;
 mod pass;
-mod raid;
-mod pool;
 mod pause;
+mod pool;
 mod priority;
+mod raid;
 mod raid0;
 mod slice;
 mod spill;
@@ -41,10 +41,10 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<cache::Cache>(),
     ServiceType::of::<channels::Channels>(),
     ServiceType::of::<checksum::Checksum>(),
-    ServiceType::of::<dedup::Dedup>(),
     ServiceType::of::<compress::Compress>(),
-    ServiceType::of::<deadline::Deadline>(),
     ServiceType::of::<csal::Csal>(),
+    ServiceType::of::<deadline::Deadline>(),
+    ServiceType::of::<dedup::Dedup>(),
     ServiceType::of::<encrypt::Encrypt>(),
     ServiceType::of::<fault::Fault>(),
     ServiceType::of::<flash::Flash>(),
@@ -80,11 +80,11 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'cache', on = BELOW, cache = BELOW, mode = 'write-back'",
         "type = 'channels', on = ZONED, channels = [2, 0]",
         "type = 'checksum', on = BELOW",
-        "type = 'dedup', on = BELOW",
         "type = 'compress', on = BELOW, size = SIZE",
+        "type = 'csal', on = BELOW, cache = BELOW",
         "type = 'deadline', on = BELOW",
         "type = 'deadline', on = ZONED",
-        "type = 'csal', on = BELOW, cache = BELOW",
+        "type = 'dedup', on = BELOW",
         concat!("type = 'encrypt', on = BELOW, key_file = ", sample_key!()),
         concat!("type = 'encrypt', on = BELOW, sector_size = 4096, key_file = ", sample_key!()),
         "type = 'fault', on = BELOW, delay = '20us'",

@@ -13,6 +13,7 @@ mod ports;
 mod process;
 mod program;
 pub mod soc_vm;
+pub mod stacks;
 mod wait;
 
 pub use guest::{Guest, RunningGuest};

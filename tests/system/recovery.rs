@@ -1,6 +1,7 @@
 //! Guests live through crashes, hangs and upgrades.
 
 use leap_initiator::load::{Options, Pattern};
+use leap_tests::stacks;
 use leap_tests::{Guest, Node, Signal, leap_binary, require, send_signal, under_load, wait_until};
 use std::fs;
 use std::time::Duration;
@@ -30,119 +31,31 @@ fn program_of(pid: u32) -> std::path::PathBuf {
     fs::read_link(format!("/proc/{pid}/exe")).unwrap()
 }
 
-/// Adds a random stack of stores to `manifest`, and returns the name of its top.
-/// A new type joins the test as one more arm.
-fn random_stack(random: &mut fastrand::Rng, depth: u32, manifest: &mut String) -> String {
-    let name = format!("s{}", random.u32(..));
-    let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..11) };
-    let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..12) };
-    let choice = if depth == 0 { random.u8(..2) } else { random.u8(2..13) };
-    let mut below = || random_stack(random, depth - 1, manifest);
-    let keys = match choice {
-        0 => "type = 'memory', size = '16MiB'".into(),
-        1 => format!("type = 'file', path = '{name}.img', size = '16MiB'"),
-        2 => {
-            let filter = ["pass", "priority", "deadline"][depth as usize % 3];
-            format!("type = '{filter}', on = '{}'", below())
-        }
-        3 => format!("type = 'limit', on = '{}', iops = 200_000", below()),
-        4 => format!(
-            "type = 'slice', on = '{}', offset = '1MiB', size = '{}MiB'",
-            below(),
-            10 - 2 * depth
-        ),
-        5 => format!("type = 'encrypt', on = '{}', key_file = 'key'", below()),
-        6 => format!("type = 'cache', on = '{}', size = '1MiB', mode = 'write-back'", below()),
-        // It keeps some of its store for itself, so it gets a whole one.
-        7 => format!("type = 'checksum', on = '{}'", random_stack(random, 0, manifest)),
-        8 => format!("type = 'mirror', on = ['{}', '{}']", below(), below()),
-        9 => {
-            let level = random.u8(5..=6);
-            let on = [0; 4].map(|depth| random_stack(random, depth, manifest));
-            format!("type = 'raid{level}', on = {on:?}, chunk = '4KiB'")
-        9 => format!("type = 'versioned', on = '{}'", random_stack(random, 0, manifest)),
-        // The load's 2 MiB lie on both tiers.
-        10 => {
-            let [near, far] = [(); 2].map(|()| random_stack(random, 0, manifest));
-            *manifest += &format!(
-                "store.{name}n = {{ type = 'slice', on = '{near}', offset = 0, size = '2560KiB' }}\n"
-            );
-            format!("type = 'spill', on = ['{name}n', '{far}'], size = '12MiB', extent = '64KiB'")
-        }
-        11 => {
-            let on = [(); 2].map(|()| random_stack(random, 0, manifest));
-            format!("type = 'dedup', on = {on:?}, replica_budget = '256KiB'")
-        }
-        _ => format!("type = 'raid0', on = ['{}', '{}'], chunk = '4KiB'", below(), below()),
-    };
-    *manifest += &format!("store.{name} = {{ {keys} }}\n");
-    name
-}
-
-/// Stacks that are little larger than the load's span, so that they are always collecting garbage.
-const TIGHT: [&str; 2] = [
-    "store.fast = { type = 'memory', size = '2MiB' }
-     store.dense = { type = 'file', path = 'dense.img', size = '4MiB' }
-     store.top = { type = 'csal', on = 'dense', cache = 'fast' }\n",
-    "store.ssd = { type = 'flash', mode = 'zoned', size = '4MiB', zone_size = '64k', delays = false }
-     store.top = { type = 'ftl', on = 'ssd' }\n",
-];
-
 #[test]
 fn a_thousand_kills_lose_nothing() {
-    let mut stacks = String::new();
-    for seed in 0..20 + TIGHT.len() as u64 {
-        let (mut random, mut manifest) = (fastrand::Rng::with_seed(seed), String::new());
-        let top = random_stack(&mut random, seed as u32 % 4, &mut manifest);
-        // Only a drive can stand on a pool.
-        let mut keys = format!("on = '{top}'");
-        if seed % 12 == 4 {
-            manifest += &format!("store.tank = {{ type = 'pool', {keys} }}\n");
-            keys = "on = 'tank', size = '1TiB'".into();
-        }
-        manifest += &format!("drive.d = {{ {keys}, attach = ['vfio-user:d.sock'] }}");
-        let mut top = random_stack(&mut random, seed as u32 % 4, &mut manifest);
-        // Every fourth stack is a bare store, so logs take the place of some of those.
-        if matches!(seed, 4 | 12) {
-            manifest =
-                format!("store.{top} = {{ type = 'object', url = 'file://a', size = '16M' }}\n");
-        }
-        if matches!(seed, 8 | 12) {
-            manifest += &format!("store.packed = {{ type = 'compress', on = '{top}' }}\n");
-            top = "packed".into();
-        }
-        let top = match seed.checked_sub(20) {
-            Some(index) => {
-                manifest += TIGHT[index as usize];
-                "top".into()
-            }
-            None => random_stack(&mut random, seed as u32 % 4, &mut manifest),
-        };
-        manifest += &format!("drive.d = {{ on = '{top}', attach = ['vfio-user:d.sock'] }}");
+    let kills = 1000u64.div_ceil(stacks::TOPS.len() as u64);
+    for (seed, top) in (0..).zip(stacks::TOPS) {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let manifest = stacks::random_manifest(top, 1 + seed as u32 % 3, &mut random);
         println!("seed {seed}:\n{manifest}");
         let mut node = Node::new(&manifest);
         node.write("key", Vec::from_iter(0..64u8));
         node.run();
-        let io_bytes = [512, 4096, 24 << 10][seed as usize % 3];
-        let options = Options { seed, io_bytes, span_bytes: Some(2 << 20), ..verified(seed < 10) };
+        let io_bytes = [512, 4096, 24 << 10][random.usize(..3)];
+        let span_bytes = Some(stacks::SPAN_BYTES);
+        let options = Options { seed, io_bytes, span_bytes, ..verified(random.bool()) };
         under_load(&node.path("d.sock"), options, |wait_for_progress| {
-            for kill in 0..50 {
+            for kill in 0..kills {
                 std::thread::sleep(Duration::from_micros(random.u64(..4000)));
                 node.kill_runtime();
                 // Every fifth kill lands while the runtime is still recovering from the last.
-                if kill % 5 != 0 {
+                if kill % 5 != 0 || kill + 1 == kills {
                     wait_for_progress();
                 }
             }
         });
-        assert!(restarts(&node) >= 50);
+        assert!(restarts(&node) >= kills);
         node.stop();
-        stacks += &manifest;
-    }
-    for name in ["raid0", "raid5", "raid6", "mirror", "encrypt", "cache", "checksum"] {
-    for name in ["raid0", "mirror", "encrypt", "cache", "checksum", "versioned", "spill"] {
-    for name in ["raid0", "mirror", "encrypt", "cache", "checksum", "versioned", "spill", "dedup"] {
-        assert!(stacks.contains(name), "no seed gave a stack with {name}");
     }
 }
 

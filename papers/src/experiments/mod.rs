@@ -1,15 +1,14 @@
 //! One module an experiment.
 
-mod dedup;
 mod channels;
-mod femu;
-mod mittos;
 mod csal;
+mod dedup;
 mod femu;
 mod ftl;
+mod mittos;
 mod overhead;
-mod teafa;
 mod priority;
+mod teafa;
 mod ttflash;
 mod versions;
 
@@ -20,17 +19,16 @@ type Experiment = fn(&Lab, &mut Section) -> anyhow::Result<()>;
 /// By the name that picks it on the command line, and marks its place in the page.
 pub const ALL: &[(&str, Experiment)] = &[
     // One a line, in order.
-    ("dedup", dedup::run),
     ("channels", channels::run),
-    ("femu", femu::run),
-    ("mittos", mittos::run),
-    ("mittos-cost", mittos::cost::run),
     ("csal", csal::run),
+    ("dedup", dedup::run),
     ("femu", femu::run),
     ("ftl", ftl::run),
+    ("mittos", mittos::run),
+    ("mittos-cost", mittos::cost::run),
     ("overhead", overhead::run),
-    ("teafa", teafa::run),
     ("priority", priority::run),
+    ("teafa", teafa::run),
     ("ttflash", ttflash::run),
     ("versions", versions::run),
 ];

@@ -13,5 +13,5 @@ pub mod zoned;
 pub use file::lock::image_is_in_use;
 pub use file::{File, HostImage, ImageQuestion, Wanted as WantedImage};
 pub use helper::unblock;
-pub use pcie::{Pcie, ssd_refusal};
 pub use object::Object;
+pub use pcie::{Pcie, ssd_refusal};

@@ -130,7 +130,8 @@ impl Drive for Raid {
 
     async fn write(&self, offset: u64, from: Source, request: Request) -> Result {
         let write = |part: Range<u64>| self.0.write(part.start, from.piece(offset, &part), request);
-        join_all(pieces(offset..offset + from.len() as u64, self.0.layout.stripe()).map(write)).await
+        join_all(pieces(offset..offset + from.len() as u64, self.0.layout.stripe()).map(write))
+            .await
     }
 
     async fn flush(&self, request: Request) -> Result {
@@ -151,7 +152,8 @@ impl Drive for Raid {
             // The zeroes then come as ordinary writes.
             return Err(Error::Unsupported);
         }
-        let edges = [offset..layout.offset(rows.start, 0), layout.offset(rows.end, 0)..offset + len];
+        let edges =
+            [offset..layout.offset(rows.start, 0), layout.offset(rows.end, 0)..offset + len];
         for part in edges.into_iter().flat_map(|edge| pieces(edge, 4 * BAND)) {
             let zeroes = Buffer::zeroed(length(&part)).freeze();
             self.write(part.start, zeroes.source(), request).await?;
@@ -164,7 +166,9 @@ impl Drive for Raid {
         for part in pieces(offset..offset + len, layout.chunk) {
             let (role, row) = layout.locate(part.start);
             let rows = row..row + length(&part) as u64;
-            if members.is_written(rows.clone()) && !members.is_blank(Roles::only(role), rows).await? {
+            if members.is_written(rows.clone())
+                && !members.is_blank(Roles::only(role), rows).await?
+            {
                 return Ok(false);
             }
         }
@@ -194,7 +198,11 @@ impl Drive for Raid {
     fn status(&self, status: &mut Status) {
         let Stripes { members, journal, refusals, clashes, .. } = &*self.0;
         members.status(status);
-        status.counter("journaled_writes", "Writes that were recorded first.", journal.updates.get());
+        status.counter(
+            "journaled_writes",
+            "Writes that were recorded first.",
+            journal.updates.get(),
+        );
         status.counter("busy_reads", "Reads that a member refused as busy.", refusals.get());
         let help = "Reads that had to wait, as more members were busy than parity covers.";
         status.counter("busy_clashes", help, clashes.get());

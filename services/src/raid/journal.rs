@@ -7,8 +7,8 @@
 //! A checkpoint flushes the members and starts a new epoch, which voids all records. There is one when
 //! a journal is full, and after any member leaves or joins.
 
-use super::record::{self, BLOCK, Epoch, Header};
 use super::BAND;
+use super::record::{self, BLOCK, Epoch, Header};
 use super::update::Update;
 use crate::erasure::MOST_SHARDS;
 use leap_sdk::members::{Change, Members, Roles};
@@ -221,7 +221,8 @@ impl Journal {
         for update in &torn {
             for role in update.roles {
                 let Some(piece) = &update.pieces[role] else { continue };
-                let repair = self.members.repair(role, update.rows.start, piece.source(), Request::new());
+                let repair =
+                    self.members.repair(role, update.rows.start, piece.source(), Request::new());
                 if let Err(error) = repair.await
                     && self.members.online().contains(role)
                 {

@@ -44,7 +44,9 @@ impl Layout {
     /// The mask of the shards that some members hold in a row.
     pub fn shards(&self, row: u64, roles: Roles) -> u32 {
         let first = self.role(row, 0);
-        roles.into_iter().fold(0, |mask, role| mask | 1 << ((role + self.count - first) % self.count))
+        roles
+            .into_iter()
+            .fold(0, |mask, role| mask | 1 << ((role + self.count - first) % self.count))
     }
 
     /// The role and the row that hold one of the drive's bytes.
@@ -65,7 +67,8 @@ impl Layout {
     /// Cuts up a range of the drive that lies within one stripe.
     pub fn patches(&self, range: Range<u64>) -> impl Iterator<Item = Patch> + use<> {
         let (chunk, stripe) = (self.chunk, range.start / self.stripe());
-        let (start, end) = (range.start - stripe * self.stripe(), range.end - stripe * self.stripe());
+        let (start, end) =
+            (range.start - stripe * self.stripe(), range.end - stripe * self.stripe());
         let (one, other) = (start % chunk, end % chunk);
         let cuts = [0, one.min(other), one.max(other), chunk];
         (0..3).flat_map(move |cut| {

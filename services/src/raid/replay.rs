@@ -2,8 +2,8 @@
 
 use super::Stripes;
 use super::gather::Answers;
-use super::update::{Update, copy};
 use super::record::{self, BLOCK, Header};
+use super::update::{Update, copy};
 use leap_sdk::members::Roles;
 use leap_sdk::pieces;
 use leap_sdk::prelude::*;
@@ -47,8 +47,10 @@ impl Stripes {
         let (mut journal, mut is_whole) = (vec![0; len as usize], true);
         let mut read = async |part: Range<u64>| {
             let mut bytes = Buffer::new(super::length(&part));
-            let outcome = self.members.read_own(role, part.start, bytes.sink(), Request::new()).await;
-            outcome.map(|()| journal[part.start as usize..part.end as usize].copy_from_slice(&bytes))
+            let outcome =
+                self.members.read_own(role, part.start, bytes.sink(), Request::new()).await;
+            outcome
+                .map(|()| journal[part.start as usize..part.end as usize].copy_from_slice(&bytes))
         };
         for step in pieces(0..len, STEP) {
             if read(step.clone()).await.is_err() {

@@ -196,7 +196,8 @@ async fn open(context: Context, shape: Shape, chunk: Option<Size>, policy: Polic
         && !force
     {
         let help = "`force = true` goes on, though the stripes last written may be damaged";
-        let mut outage = SetupError::new(format!("its journal cannot be replayed: {error}")).help(help);
+        let mut outage =
+            SetupError::new(format!("its journal cannot be replayed: {error}")).help(help);
         outage.is_outage = true;
         return Err(outage);
     }

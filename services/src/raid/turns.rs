@@ -85,7 +85,9 @@ impl Stripes {
                 rota.order.rotate_left(1);
             }
             let seen = Some([forced, self.clashes.get()]);
-            if is_dynamic && std::mem::replace(&mut troubles, seen).is_some_and(|it| Some(it) != seen) {
+            if is_dynamic
+                && std::mem::replace(&mut troubles, seen).is_some_and(|it| Some(it) != seen)
+            {
                 rota.turn = (rota.turn / 2).max(rota.shortest);
                 if began + rota.turn <= now {
                     began = now;

@@ -1,9 +1,9 @@
 //! From a guest's write to updates of rows.
 
 use super::gather::{Answers, patient};
-use super::update::Update;
 use super::layout::Patch;
 use super::settings::Journaled;
+use super::update::Update;
 use super::{Stripes, length, record};
 use crate::erasure::MOST_SHARDS;
 use leap_sdk::members::Roles;
@@ -98,7 +98,8 @@ impl Stripes {
     pub(super) async fn clear(&self, mut rest: Range<u64>, kind: u32, request: Request) -> Result {
         // What was never written is left so, and a rebuild can go on skipping it.
         let skips = self.members.geometry().unwritten_zero;
-        while let Some(run) = if skips { self.members.next_written(rest.clone()) } else { Some(rest.clone()) }
+        while let Some(run) =
+            if skips { self.members.next_written(rest.clone()) } else { Some(rest.clone()) }
             && let Some(rows) = pieces(run, CLEAR_STEP).next()
         {
             rest.start = rows.end;

@@ -6,7 +6,8 @@ use leap_tests::under_load;
 
 fn array(members: [&str; 5]) -> String {
     let file = |name| format!("[store.{name}]\ntype = 'file'\npath = '{name}.img'\nsize = '8M'\n");
-    manifest(&format!("type = 'raid6'\non = {members:?}\nchunk = '4k'\n")) + &members.map(file).concat()
+    manifest(&format!("type = 'raid6'\non = {members:?}\nchunk = '4k'\n"))
+        + &members.map(file).concat()
 }
 
 #[test]

@@ -85,8 +85,6 @@ pub fn all() -> Vec<Case> {
             baseline: Baseline::Leap(Box::new(memory.clone())),
             ..case("mirror-read", mirror.manifest, 0.9)
         },
-}
-
         versioned("version-pinned", &memory, true),
         versioned("version-latest", &memory, false),
         spill("spill-near", &memory, load::Pattern::RandomRead),
@@ -172,14 +170,16 @@ fn layered(name: &'static str, keys: &str, memory: &Case, goal: Option<f64>) -> 
 /// A drive of 1 GiB in stripes of 128 KiB. Each `memory` store keeps 5 MiB for records and a journal.
 fn with_parity(level: &str, count: usize) -> String {
     let names = &["a", "b", "c", "d", "e", "f"][..count];
-    let members = names.iter().map(|it| format!("[store.{it}]\ntype = 'memory'\nsize = '261MiB'\n"));
+    let members =
+        names.iter().map(|it| format!("[store.{it}]\ntype = 'memory'\nsize = '261MiB'\n"));
     let keys = format!("on = {names:?}\nchunk = '32KiB'");
     drive(DRIVE, level, "").replace("size = '1GiB'", &keys) + &String::from_iter(members)
 }
 
 fn whole_stripes(name: &'static str, manifest: String) -> Case {
     let mut case = case(name, manifest, 1.2);
-    (case.load.pattern, case.load.io_bytes, case.load.depth) = (load::Pattern::RandomWrite, 128 << 10, 32);
+    (case.load.pattern, case.load.io_bytes, case.load.depth) =
+        (load::Pattern::RandomWrite, 128 << 10, 32);
     case
 }
 

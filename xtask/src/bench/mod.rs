@@ -4,15 +4,15 @@ mod cases;
 mod contender;
 mod fio;
 mod idle;
-mod object;
 mod log;
+mod object;
 mod openssl;
 mod parity;
 mod pause;
 mod peer;
 mod placements;
-mod rebuild;
 mod pool;
+mod rebuild;
 mod simulator;
 mod table;
 mod usage;
@@ -40,9 +40,7 @@ const ALONE: &[&str] = &[
     rebuild::WITH_GUEST,
     pool::PAUSE,
     pool::OPEN,
-];
-const ALONE: &[&str] =
-    &[object::NAME, parity::NAME, simulator::NAME, pause::NAME, placements::NAME, idle::NAME];
+    object::NAME,
     log::VAST,
     log::CORES,
 ];

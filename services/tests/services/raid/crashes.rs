@@ -73,7 +73,11 @@ fn damage_from_power_cuts(level: Level, keys: &str, is_degraded: bool) -> usize 
         new[offset..][..len].copy_from_slice(&pattern(2, level.stripe())[offset..][..len]);
     }
     for turns in (1..).step_by(2) {
-        level.members().iter().zip(&images).for_each(|(it, old)| node.disk(it).set_image(old.clone()));
+        level
+            .members()
+            .iter()
+            .zip(&images)
+            .for_each(|(it, old)| node.disk(it).set_image(old.clone()));
         node.lose_records();
         let victims = level.victims(&node);
         set_away(&node, &victims, is_degraded);

@@ -58,7 +58,9 @@ fn too_many_bad_blocks_fail_their_own_row_until_it_is_written_whole() {
         DISKS[1..level.parities + 2].iter().for_each(|it| node.disk(it).make_unreadable(START));
         let failed = (0..data.len() / 4096).filter(|block| {
             let found = node.read("array", *block as u64 * 4096, 4096);
-            assert!(found == Err(Error::Io) || found.as_deref() == Ok(&data[block * 4096..][..4096]));
+            assert!(
+                found == Err(Error::Io) || found.as_deref() == Ok(&data[block * 4096..][..4096])
+            );
             found.is_err()
         });
         assert_eq!(failed.count(), level.parities + 1);

@@ -6,7 +6,8 @@ use serde_json::json;
 fn raid6_reads_back_whole_after_the_loss_of_every_pair() {
     let level = LEVELS[1];
     let (node, mut data) = filled(&level.stack(""), level.count * level.stripe(), 0);
-    let pairs = (0..level.count).flat_map(|one| (0..one).map(move |other| [DISKS[one], DISKS[other]]));
+    let pairs =
+        (0..level.count).flat_map(|one| (0..one).map(move |other| [DISKS[one], DISKS[other]]));
     for (pair, turn) in pairs.zip(0..) {
         set_away(&node, &pair, true);
         expect(&node, &data);
@@ -69,7 +70,11 @@ fn a_spare_takes_over_and_gets_only_what_was_written() {
 fn members_need_not_start_as_zeroes() {
     let key = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/sample.key");
     for level in LEVELS {
-        let node = Simulation::new(TYPES, &level.layered(&format!("type = 'encrypt', key_file = {key:?}")), 0);
+        let node = Simulation::new(
+            TYPES,
+            &level.layered(&format!("type = 'encrypt', key_file = {key:?}")),
+            0,
+        );
         node.start().unwrap();
         // Each is the first in its region, and is followed by one that can trust the parity.
         let offsets = || (0..6).map(|turn| turn / 2 * (1 << 20) + turn % 2 * CHUNK as u64);
@@ -79,7 +84,9 @@ fn members_need_not_start_as_zeroes() {
         }
         assert_eq!(scrub(&node), [0; 3]);
         set_away(&node, &DISKS[1..=level.parities], true);
-        assert!(offsets().all(|offset| node.read("array", offset, 4096).unwrap() == pattern(2, 4096)));
+        assert!(
+            offsets().all(|offset| node.read("array", offset, 4096).unwrap() == pattern(2, 4096))
+        );
     }
 }
 
@@ -87,7 +94,9 @@ fn members_need_not_start_as_zeroes() {
 fn wrong_members_and_settings_are_refused_and_nothing_is_overwritten() {
     let level = Level { parities: 1, count: 3 };
     let all = disks(&DISKS[..6], "2M") + &disks(&["g"], "1536k");
-    let both = all.clone() + &level.over(&DISKS[..3], "") + &level.over(&DISKS[3..6], "").replace("array", "other");
+    let both = all.clone()
+        + &level.over(&DISKS[..3], "")
+        + &level.over(&DISKS[3..6], "").replace("array", "other");
     let (node, data) = filled(&both, 8 * CHUNK, 0);
     node.stop().unwrap();
     for (keys, words) in [

@@ -80,7 +80,8 @@ fn a_dynamic_window_grows_at_rest_and_shrinks_under_load() {
 
 #[test]
 fn on_ordinary_drives_turns_change_nothing() {
-    let (node, data) = filled(&LEVELS[0].stack(", gc_turns = 'dynamic', gc_window = '2s'"), CHUNK, 0);
+    let (node, data) =
+        filled(&LEVELS[0].stack(", gc_turns = 'dynamic', gc_window = '2s'"), CHUNK, 0);
     node.pass(Duration::from_secs(3));
     assert_eq!((state(&node), metric(&node, "gc_window_seconds")), (State::Healthy, 0));
     expect(&node, &data);
