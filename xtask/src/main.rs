@@ -1,14 +1,21 @@
 //! Leap's development commands.
 
+#[cfg(feature = "measure")]
 mod bench;
 mod cross;
 mod install;
+#[cfg(feature = "measure")]
 mod papers;
 mod process;
+#[cfg(not(feature = "measure"))]
+mod relay;
+#[cfg(feature = "measure")]
 mod soak;
 mod test;
 
 use clap::Parser;
+#[cfg(not(feature = "measure"))]
+use {relay as bench, relay as papers, relay as soak};
 
 /// Leap's development commands.
 #[derive(Parser)]

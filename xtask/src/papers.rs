@@ -25,9 +25,6 @@ pub struct Options {
 
 pub fn run(Options { names, seed, real, binary }: Options) -> Result<()> {
     if real && binary.is_none() {
-        if cfg!(debug_assertions) {
-            return process::run_again_optimised();
-        }
         process::run(cargo().args(["build", "--release", "--package", "leap"]))?;
     }
     let binary = binary.unwrap_or(std::env::current_exe()?.with_file_name("leap"));

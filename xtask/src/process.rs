@@ -11,9 +11,3 @@ pub fn run(command: &mut Command) -> Result<()> {
     ensure!(status.success(), "{program} failed ({status})");
     Ok(())
 }
-
-/// Runs this same xtask command in a release build.
-pub fn run_again_optimised() -> Result<()> {
-    let again = ["run", "--release", "--package", "xtask", "--"];
-    run(cargo().args(again).args(std::env::args_os().skip(1)))
-}

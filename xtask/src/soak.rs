@@ -20,9 +20,6 @@ pub struct Options {
 }
 
 pub fn run(options: Options) -> Result<()> {
-    if cfg!(debug_assertions) {
-        return crate::process::run_again_optimised();
-    }
     let first = options.first_seed.unwrap_or(SystemTime::UNIX_EPOCH.elapsed()?.as_millis() as u64);
     let range = if std::env::var_os("LEAP_SEED").is_some() { seeds(1) } else { first..u64::MAX };
     println!("Soaking from seed {} for {} s", range.start, options.seconds);

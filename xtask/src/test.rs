@@ -20,6 +20,7 @@ pub fn run(options: Options) -> Result<()> {
 }
 
 /// The system tests that are marked `#[ignore]`, being too slow for CI.
+#[cfg(feature = "measure")]
 pub fn run_slow() -> Result<()> {
     run_tests(&["--ignored".into()], true)
 }

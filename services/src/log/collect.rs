@@ -124,7 +124,7 @@ impl Log {
                     streams.borrow_mut().entry((lanes.start, lanes.end)).or_default().push(block);
                 }
             }
-            Ok(())
+            Result::<()>::Ok(())
         };
         let survey = async |segment| {
             let look = async {

@@ -83,12 +83,6 @@ pub fn run(options: Options) -> Result<()> {
     let cases = [cases::all(), pool::cases()].concat();
     options.check_names(&cases)?;
     let beside_us = std::env::current_exe()?.with_file_name("leap");
-    // A debug build of `leap` is only being tried out.
-    let is_trial = options.binary.iter().flat_map(|it| it.canonicalize()).any(|it| it == beside_us);
-    if cfg!(debug_assertions) && !is_trial {
-        // The load generator runs in this process, so this process must be optimised too.
-        return process::run_again_optimised();
-    }
     if options.binary.is_none() {
         process::run(cargo().args(["build", "--release", "--package", "leap"]))?;
     }
