@@ -8,7 +8,6 @@
 //! builds far less.
 
 mod experiments;
-mod forgetful;
 mod lab;
 mod latencies;
 mod load;

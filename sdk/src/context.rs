@@ -172,6 +172,11 @@ impl Context {
         self.layer.platform.is_home()
     }
 
+    /// On the other cores: the home instance's [`crate::Service::door`].
+    pub fn home(&self) -> Option<Store> {
+        self.layer.platform.home()
+    }
+
     /// How many instances the store has, or is about to: 1 unless it is on every core.
     pub fn instances(&self) -> usize {
         self.layer.platform.instances()
@@ -196,6 +201,11 @@ impl Context {
     /// Wraps a drive that this store holds, such as a volume, with the checks of any store.
     pub fn store(&self, name: &str, drive: impl Drive) -> Setup<Store> {
         Store::open(Self::new(name, self.layer.platform.clone()), Rc::default(), drive)
+    }
+
+    /// The same for a drive that is a part of this store: if either fails, both have.
+    pub fn part(&self, drive: impl Drive) -> Setup<Store> {
+        Store::open(self.clone(), Rc::default(), drive)
     }
 
     /// Fails the store until it is opened again. Its requests end with

@@ -11,6 +11,8 @@ macro_rules! filter {
         /// A drive that shows the store below with the same addresses and contents, so it can be
         /// put into a live chain or taken out. Whatever it omits is forwarded.
         ///
+        /// A command can read and write the store below. So a filter that holds data refuses them.
+        ///
         /// Its methods are those of [`Drive`], and are written as `async fn` likewise.
         #[allow(unused_variables)]
         pub trait Filter: 'static {

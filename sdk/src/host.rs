@@ -7,7 +7,7 @@ pub use crate::small_blocks::small_blocks;
 pub use crate::store::{Counters, Latencies, Traffic};
 pub use crate::zones::Appends;
 
-use crate::{Request, Result, Setup, SetupError};
+use crate::{Request, Result, Setup, SetupError, Store};
 use leap_executor::Frame;
 use serde_json::Value;
 use std::any::Any;
@@ -29,6 +29,9 @@ pub trait Platform {
     fn on_failure(&self, undo: Frame<'static, ()>);
     fn must_format(&self) -> bool;
     fn is_home(&self) -> bool;
+    fn home(&self) -> Option<Store> {
+        None
+    }
     fn instances(&self) -> usize {
         1
     }

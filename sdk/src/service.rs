@@ -73,6 +73,12 @@ pub trait Service: DeserializeOwned + JsonSchema + 'static {
     fn update(&self, drive: &Self::Drive) -> bool {
         false
     }
+
+    /// A store through which the home instance takes messages and requests from those on other
+    /// cores, which find it in [`Context::home`]. Hosts cannot reach it.
+    fn door(drive: &Self::Drive) -> Option<Store> {
+        None
+    }
 }
 
 /// Implements [`Service`] for a struct of settings that is its own [`Drive`], under a name.
@@ -138,6 +144,8 @@ pub struct ServiceType {
     pub per_core: bool,
     #[doc(hidden)]
     pub schema: fn(&mut SchemaGenerator) -> Schema,
+    #[doc(hidden)]
+    pub door: fn(&Store) -> Option<Store>,
     parse: fn(&Value) -> Setup<Box<dyn Settings>>,
 }
 
@@ -145,7 +153,8 @@ impl ServiceType {
     /// The entry for `S`.
     pub const fn of<S: Service>() -> Self {
         let (name, aliases, per_core) = (S::NAME, S::ALIASES, S::PER_CORE);
-        Self { name, aliases, per_core, schema: S::json_schema, parse: parse::<S> }
+        let door = |home: &Store| S::door(home.drive()?);
+        Self { name, aliases, per_core, door, schema: S::json_schema, parse: parse::<S> }
     }
 
     /// Reads a table of keys, without its `type`. `find` supplies each store that it names.

@@ -143,6 +143,10 @@ impl Drive for SmallBlocks {
         join_all(self.parts(offset, len).map(zero)).await
     }
 
+    async fn command(&self, command: crate::Command, request: Request) -> Result<u64> {
+        self.on.command(command, request).await
+    }
+
     /// Judges the whole blocks that the range touches.
     async fn is_blank(&self, offset: u64, len: u64) -> Result<bool> {
         let start = offset - offset % self.block;

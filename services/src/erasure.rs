@@ -3,6 +3,7 @@
 //! Shards are numbered data first. Parity `i` is the sum of `2^(i * j)` times data shard `j`, so the
 //! first is an XOR and the second is RAID-6's Q.
 
+use leap_sdk::Buffer;
 use rustc_hash::FxHashMap;
 use rusty_erasure::{Coder, Matrix, raid};
 use std::cell::RefCell;
@@ -10,7 +11,7 @@ use std::cell::RefCell;
 /// The most shards, data and parity together. Sets of them are bit masks.
 pub const MOST_SHARDS: usize = 32;
 /// Beyond three, some losses could not be solved for.
-const MOST_PARITIES: usize = 3;
+pub const MOST_PARITIES: usize = 3;
 const MOST_TABLES: usize = 1024;
 const FITS: &str = "the shards fit the code";
 
@@ -89,6 +90,51 @@ impl Code {
         (self.coder.kernels().encode)(table, &sources[..data], &mut results[..made]);
     }
 
+    /// Fills `parity` with the last of the parity shards alone.
+    pub fn encode_last(&self, data: &[&[u8]], parity: &mut [u8]) {
+        if self.coder.p() == 1 {
+            return self.encode(data, parity);
+        }
+        let (kernels, tables) = (self.coder.kernels(), self.coder.gftbls());
+        let last = &tables[(self.coder.p() - 1) * data.len() * kernels.table_bytes..];
+        (kernels.encode)(last, data, &mut [parity]);
+    }
+
+    fn expected_parity(&self, shards: &[&mut [u8]]) -> Buffer {
+        let mut data: [&[u8]; MOST_SHARDS] = Default::default();
+        data.iter_mut().zip(shards).for_each(|(data, shard)| *data = shard);
+        let mut parity = Buffer::new(self.coder.p() * shards[0].len());
+        self.encode(&data[..self.coder.k()], &mut parity);
+        parity
+    }
+
+    pub fn agrees(&self, shards: &[&mut [u8]]) -> bool {
+        let expected = self.expected_parity(shards);
+        expected.chunks(shards[0].len()).zip(&shards[self.coder.k()..]).all(|(a, b)| a == *b)
+    }
+
+    /// Makes a block's shards agree, and returns the mask of those that it changed. Unless it
+    /// `can_locate` one wrong shard of data, the parity gives way.
+    pub fn correct(&self, shards: &mut [&mut [u8]], can_locate: bool) -> u32 {
+        if self.agrees(shards) {
+            return 0;
+        }
+        for suspect in (0..self.coder.k()).filter(|_| can_locate) {
+            let original = shards[suspect].to_vec();
+            self.decode(shards, !(1 << suspect), 1 << suspect);
+            if self.agrees(shards) {
+                return 1 << suspect;
+            }
+            shards[suspect].copy_from_slice(&original);
+        }
+        let (expected, mut changed) = (self.expected_parity(shards), 0);
+        for (shard, parity) in (self.coder.k()..).zip(expected.chunks(shards[0].len())) {
+            changed |= u32::from(shards[shard] != parity) << shard;
+            shards[shard].copy_from_slice(parity);
+        }
+        changed
+    }
+
     fn solve(&self, sources: u32, results: u32) -> Vec<u8> {
         let rows = |mask| self.coder.matrix().select_rows(&numbers(mask)).expect(FITS);
         let factors = rows(sources).invert().and_then(|inverse| rows(results).multiply(&inverse));
@@ -122,6 +168,8 @@ mod tests {
             code.encode(&shards, &mut encoded);
             (0..data).for_each(|shard| code.add(shard, shards[shard], &mut added));
             assert!(encoded == whole[data * LEN..] && added == encoded);
+            code.encode_last(&shards, &mut added[..LEN]);
+            assert!(added[..LEN] == whole[whole.len() - LEN..]);
 
             let count = data + parities;
             for choice in 0..count.pow(parities as u32) {

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod afa;
 mod cache;
 mod channels;
 mod checksum;
@@ -21,6 +22,7 @@ mod log;
 mod memory;
 mod mirror;
 mod null;
+mod parity;
 mod pass;
 mod pause;
 mod pool;
@@ -38,6 +40,7 @@ use leap_sdk::testing::Recipes;
 // A static, so that the I/O paths are compiled here, where the drives can be inlined.
 pub static TYPES: &[ServiceType] = &[
     // One a line, in order.
+    ServiceType::of::<afa::Afa>(),
     ServiceType::of::<cache::Cache>(),
     ServiceType::of::<channels::Channels>(),
     ServiceType::of::<checksum::Checksum>(),
@@ -53,6 +56,7 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<memory::Memory>(),
     ServiceType::of::<mirror::Mirror>(),
     ServiceType::of::<null::Null>(),
+    ServiceType::of::<parity::Parity>(),
     ServiceType::of::<pass::Pass>(),
     ServiceType::of::<pool::Pool>(),
     ServiceType::of::<priority::Priority>(),
@@ -75,6 +79,8 @@ pub const RECIPES: Recipes = Recipes {
     types: TYPES,
     lines: &[
         // At least one for each type, in order.
+        "type = 'afa', on = [BELOW, BELOW, BELOW], chunk = '16k'",
+        "type = 'afa', on = [BELOW, BELOW, BELOW, BELOW, BELOW], parity = 3, chunk = '4k'",
         "type = 'cache', on = BELOW, size = '256k'",
         "type = 'cache', on = BELOW, size = '256k', mode = 'write-back'",
         "type = 'cache', on = BELOW, cache = BELOW, mode = 'write-back'",
@@ -96,6 +102,7 @@ pub const RECIPES: Recipes = Recipes {
         "type = 'mirror', on = [BELOW, BELOW]",
         "type = 'mirror', on = [BELOW, BELOW, BELOW], quorum = 2",
         "type = 'mirror', on = [BELOW, BELOW], metadata = BELOW",
+        "type = 'parity', on = BELOW",
         "type = 'pass', on = BELOW",
         "type = 'pool', on = BELOW; size = SIZE",
         "type = 'priority', on = BELOW",

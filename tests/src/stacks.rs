@@ -30,7 +30,7 @@ pub const TOPS: [&str; 24] = [
     "csal",
     "ftl",
     "pool",
-    "pool",
+    "afa",
 ];
 const ANYWHERE: usize = 15;
 
@@ -82,6 +82,11 @@ impl Stack<'_> {
             "raid0" => format!("on = {:?}, chunk = '4KiB'", [lower; 2].map(|it| self.any(it))),
             "raid5" | "raid6" => {
                 format!("on = {:?}, chunk = '4KiB'", [0; 4].map(|it| self.any(it)))
+            }
+            "afa" => {
+                let member = |_| format!("on = '{}'", self.any(0));
+                let on = [0; 4].map(member).map(|keys| self.store("parity", &keys));
+                format!("on = {on:?}, chunk = '16KiB'")
             }
             "dedup" => {
                 format!("on = {:?}, replica_budget = '256KiB'", [0; 2].map(|it| self.any(it)))

@@ -106,9 +106,8 @@ impl Controller {
             (INTMS, _) => self.interrupt_mask |= value,
             (INTMC, _) => self.interrupt_mask &= !value,
             (CC, _) => {
-                if registers.configure(value & 0x00ff_fff1) {
-                    self.interrupt_mask = 0;
-                }
+                let was_reset = registers.configure(value & 0x00ff_fff1);
+                self.interrupt_mask = if was_reset { 0 } else { self.interrupt_mask };
             }
             // The runtime reads the admin queue's registers some time after the enable.
             _ if was_enabled => {}

@@ -1,5 +1,6 @@
 //! One module an experiment.
 
+mod afa;
 mod channels;
 mod csal;
 mod dedup;
@@ -19,6 +20,7 @@ type Experiment = fn(&Lab, &mut Section) -> anyhow::Result<()>;
 /// By the name that picks it on the command line, and marks its place in the page.
 pub const ALL: &[(&str, Experiment)] = &[
     // One a line, in order.
+    ("afa", afa::run),
     ("channels", channels::run),
     ("csal", csal::run),
     ("dedup", dedup::run),

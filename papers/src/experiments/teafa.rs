@@ -1,6 +1,6 @@
 //! TeaFA: the dissertation's 3.2, against the figures of its 3.6.
 
-use crate::{Lab, Latencies, Length, Plot, Section, TRACES, Workload, figure, forgetful, micros};
+use crate::{Lab, Latencies, Length, Plot, Section, TRACES, Workload, figure, micros};
 
 const REQUESTS: u64 = 10_000;
 const WARM_UP: u64 = 2000;
@@ -33,13 +33,13 @@ struct Runs {
 fn measure(lab: &Lab, gc: &str, keys: &str) -> Runs {
     let drive = |name| {
         format!(
-            "store.{name}-data = {{ type = 'forgetful', size = '9GiB' }}
+            "store.{name}-data = {{ type = 'null', size = '9GiB', labels = true }}
              store.{name} = {{ type = 'flash', on = '{name}-data', size = '9GiB', aged = true, gc = '{gc}' }}\n"
         )
     };
     let drives = MEMBERS.map(drive).concat();
     let array = format!("[store.array]\ntype = 'raid5'\non = {MEMBERS:?}\nchunk = '4KiB'\n{keys}");
-    let node = forgetful::start(lab, &(drives + &array));
+    let node = lab.start(&(drives + &array));
     // Every array gets the very same requests.
     let run = |trace, requests, seed| {
         let workload = Workload::trace(trace, Length::Requests(requests));

@@ -98,6 +98,10 @@ impl Node {
                     Ok(_) => {}
                     Err(()) => store.context().fail("it took too long to close"),
                 }
+                // A store that the instance holds shares its door, and must leave that open.
+                if let Some(home) = store.context().home().filter(|it| it.name() == name) {
+                    let _ = race(home.close(), sleep(CLOSE_LIMIT)).await;
+                }
             };
             self.cores.run(core, close).await;
         }

@@ -2,6 +2,7 @@
 
 use super::graph::{Kind, Layer, Names};
 use super::platform::{Here, World};
+use super::proxy::{self, NearEnd};
 use super::turns::Patience;
 use leap_executor::Frame;
 use leap_sdk::host::{Counters, Settings, Traffic, small_blocks};
@@ -63,13 +64,34 @@ pub struct Order {
     pub patience: Patience,
 }
 
+/// On a store's home core: serves its door, if it has one, to one other core.
+pub fn serve_door(Order { layer, kind, .. }: Order) -> Option<(NearEnd, Geometry)> {
+    let door = (kind?.door)(&store(&layer.name))?;
+    let ((near, far), geometry) = (proxy::link(), *door.geometry());
+    far.serve(door);
+    Some((near, geometry))
+}
+
 /// Opens this loop's instance of a layer.
-pub async fn open(order: Order, is_home: bool) -> Setup<Geometry> {
+pub async fn open(
+    order: Order,
+    is_home: bool,
+    door: Option<(NearEnd, Geometry)>,
+) -> Setup<Geometry> {
+    let home = door.map(|(near, geometry)| near.store(&order.layer.name, geometry));
+    let outcome = open_beside(order, is_home, home.clone()).await;
+    if let (Err(_), Some(home)) = (&outcome, home) {
+        let _ = home.close().await;
+    }
+    outcome
+}
+
+async fn open_beside(order: Order, is_home: bool, home: Option<Store>) -> Setup<Geometry> {
     let Order { layer, kind, world, patience } = order;
     let too_slow = || Err(SetupError::new("it took too long to open"));
     let (store, platform) = match (&layer.kind, kind) {
         (_, Some(kind)) => {
-            let here = Rc::new(Here::new(world, is_home));
+            let here = Rc::new(Here::new(world, is_home, home));
             let context = Context::new(&layer.name, here.clone());
             let counters =
                 COUNTERS.with_borrow_mut(|all| all.entry(layer.name.clone()).or_default().clone());

@@ -91,8 +91,13 @@ impl Node {
             for below in &layer.below {
                 self.reach(below, core).await;
             }
-            let (order, is_home) = (order.clone(), core == open.home);
-            let geometry = self.cores.run(core, move || instances::open(order, is_home)).await?;
+            let (order, is_home, mut door) = (order.clone(), core == open.home, None);
+            if !is_home {
+                let order = order.clone();
+                door = self.cores.run(open.home, async move || instances::serve_door(order)).await;
+            }
+            let geometry =
+                self.cores.run(core, move || instances::open(order, is_home, door)).await?;
             open.places.push(core);
             shown.get_or_insert(geometry);
         }

@@ -5,7 +5,7 @@ use super::{blame, kept};
 use crate::link::Glue;
 use leap_executor::Frame;
 use leap_sdk::host::{Bare, KeptMemory, Platform, Shared};
-use leap_sdk::{Setup, SetupError};
+use leap_sdk::{Setup, SetupError, Store};
 use serde_json::Value;
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -29,12 +29,13 @@ pub struct World {
 pub struct Here {
     world: Arc<World>,
     is_home: bool,
+    home: Option<Store>,
     pub undo: RefCell<Vec<Frame<'static, ()>>>,
 }
 
 impl Here {
-    pub fn new(world: Arc<World>, is_home: bool) -> Self {
-        Self { world, is_home, undo: RefCell::default() }
+    pub fn new(world: Arc<World>, is_home: bool, home: Option<Store>) -> Self {
+        Self { world, is_home, home, undo: RefCell::default() }
     }
 }
 
@@ -78,6 +79,10 @@ impl Platform for Here {
 
     fn is_home(&self) -> bool {
         self.is_home
+    }
+
+    fn home(&self) -> Option<Store> {
+        self.home.clone()
     }
 
     fn instances(&self) -> usize {

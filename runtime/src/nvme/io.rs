@@ -182,6 +182,10 @@ impl Admission {
 
     /// Carries out an operation that a service defined.
     async fn serve(&self, command: &Command, data: Data, request: Request) -> Result<u64, Error> {
+        // The store checks an operation's addresses against its own size, which must be ours.
+        if self.shape.size < self.store.size() {
+            return Err(Error::Unsupported);
+        }
         match &data {
             // A service may fill only a part, and the rest must not show what it last held.
             Data::FromDrive(sink) => sink.zero(),

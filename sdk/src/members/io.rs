@@ -171,7 +171,25 @@ impl Members {
 
     /// Gives a member a command that a service defined. Its errors do not count against it.
     pub async fn command(&self, role: usize, command: Command, request: Request) -> Result<u64> {
-        self.0.member(role).ok_or(Error::Unavailable)?.store.command(command, request).await
+        let member = self.0.member(role).ok_or(Error::Unavailable)?;
+        let _load = Load::on(member);
+        member.store.command(command, request).await
+    }
+
+    /// Where the array's own area starts on each member's store, and where its data does.
+    pub fn starts(&self) -> (u64, u64) {
+        (record::END, self.0.layout.start)
+    }
+
+    /// Which of the stores has an online role, counting `on` and then `spares`.
+    pub fn place(&self, role: usize) -> usize {
+        self.0.places[role].get().into()
+    }
+
+    /// Discards a part of the array's own area of a member, which leaves service if it fails.
+    pub async fn discard_own(&self, role: usize, offset: u64, len: u64, how: Request) -> Result {
+        let offset = self.0.own(offset, len as usize)?;
+        self.0.write(role, |store| store.discard(offset, len, patient(how))).await
     }
 
     /// Reads the array's own area of a member. A new member's holds anything.
@@ -243,6 +261,13 @@ impl Change<'_> {
         request: Request,
     ) -> impl Future<Output = Result> {
         self.leg(role, move |store, start| store.write(start + offset, from, patient(request)))
+    }
+
+    /// Writes to a member's own area. That counts as a part of the change's range.
+    #[inline]
+    pub async fn write_own(&self, role: usize, offset: u64, from: Source, how: Request) -> Result {
+        let offset = self.set.own(offset, from.len())?;
+        self.leg(role, move |store, _| store.write(offset, from, patient(how))).await
     }
 
     /// Zeroes a part of a member.

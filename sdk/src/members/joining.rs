@@ -12,6 +12,7 @@ const WATCH_PERIOD: Duration = Duration::from_millis(250);
 const GRACE: Duration = Duration::from_secs(5);
 
 /// What a store turned out to hold.
+#[expect(clippy::large_enum_variant, reason = "there is one for each store, while it is looked at")]
 pub enum Holding {
     Nothing,
     /// A member's label, with this `role`.

@@ -11,6 +11,7 @@ use crate::label::{self, Found, Label};
 use crate::task::{Semaphore, Signal};
 use crate::{Context, Geometry, RangeLock, Request, Setup, SetupError, State, Store};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
@@ -22,7 +23,17 @@ impl Members {
     ///
     /// A store that must not be a member is refused by name. With too few members the error is an
     /// outage, so that the node tries again.
-    pub async fn open(context: &Context, mut shape: Shape, if_new: &impl Serialize) -> Setup<Self> {
+    pub async fn open(context: &Context, shape: Shape, if_new: &impl Serialize) -> Setup<Self> {
+        Self::open_if(context, shape, &serde_json::to_value(if_new)?, |_| Ok(())).await
+    }
+
+    /// [`Members::open`], unless `vet` refuses the payload. No member is changed before that.
+    pub async fn open_if<P: Serialize + DeserializeOwned>(
+        context: &Context,
+        mut shape: Shape,
+        if_new: &P,
+        vet: impl FnOnce(P) -> Setup,
+    ) -> Setup<Self> {
         shape.plan()?;
         let (direct, opened) = (Vec::from_iter(shape.stores().cloned()), Rc::new(OnceCell::new()));
         if shape.needed > 1 {
@@ -35,6 +46,7 @@ impl Members {
         let label =
             find_label(context, &shape, &shape.layout(serde_json::to_value(if_new)?)).await?;
         let layout: Layout = label.payload()?;
+        vet(P::deserialize(&layout.array)?)?;
         if (layout.start == 0) != shape.metadata.is_some() {
             let problem = "an array's records cannot move between its members and a store apart";
             return Err(SetupError::in_key("metadata", problem));

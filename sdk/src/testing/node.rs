@@ -115,7 +115,7 @@ impl Simulation {
             };
             match &layer.unwrap_or_else(|| panic!("there is no store {name:?}")).1 {
                 Layer::Service { kind, .. } if kind == "disk" => {
-                    let (context, counters) = self.surroundings(name, 0, 1, &Rc::default());
+                    let (context, counters) = self.surroundings(name, 0, 1, None, &Rc::default());
                     opened.instances.push(match ZonedDrive::new(&self.disk(name)) {
                         Some(zoned) => Store::open(context, counters, zoned)?,
                         None => Store::open(context, counters, DiskDrive(self.disk(name)))?,
@@ -166,7 +166,8 @@ impl Simulation {
                 let stores = &below.iter().find(|layer| layer.name == name).ok_or(name)?.instances;
                 Ok(stores[core % stores.len()].clone())
             })?;
-            let (context, counters) = self.surroundings(&opened.name, core, cores, &shared);
+            let home = opened.instances.first().and_then(service.door);
+            let (context, counters) = self.surroundings(&opened.name, core, cores, home, &shared);
             let named = |error: SetupError| SetupError {
                 message: format!("{}: {}", opened.name, error.message),
                 ..error
@@ -182,11 +183,12 @@ impl Simulation {
         name: &str,
         core: usize,
         instances: usize,
+        home: Option<Store>,
         shared: &Rc<Shared>,
     ) -> (Context, Rc<Counters>) {
         let (world, shared) = (self.world.clone(), shared.clone());
         let instance =
-            Instance { world, store: name.into(), is_home: core == 0, instances, shared };
+            Instance { world, store: name.into(), is_home: core == 0, home, instances, shared };
         let counters = self.counters.borrow_mut().entry(name.into()).or_default().clone();
         (Context::new(name, Rc::new(instance)), counters)
     }

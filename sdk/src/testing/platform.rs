@@ -76,6 +76,7 @@ pub(super) struct Instance {
     pub world: Rc<World>,
     pub store: String,
     pub is_home: bool,
+    pub home: Option<crate::Store>,
     pub instances: usize,
     pub shared: Rc<Shared>,
 }
@@ -143,6 +144,10 @@ impl Platform for Instance {
         self.is_home
     }
 
+    fn home(&self) -> Option<crate::Store> {
+        self.home.clone()
+    }
+
     fn instances(&self) -> usize {
         self.instances
     }
@@ -161,8 +166,14 @@ impl Host {
     /// Opens a store that stands on no other. What earlier openings kept is still there.
     pub async fn open(&self, service: crate::ServiceType, keys: &Value) -> Setup<crate::Store> {
         let (world, store) = (self.0.clone(), service.name.into());
-        let instance =
-            Instance { world, store, is_home: true, instances: 1, shared: Rc::default() };
+        let instance = Instance {
+            world,
+            store,
+            is_home: true,
+            home: None,
+            instances: 1,
+            shared: Rc::default(),
+        };
         let context = crate::Context::new(service.name, Rc::new(instance));
         service.parse(keys, |name| Err(name.into()))?.open(context, Rc::default()).await
     }

@@ -120,8 +120,11 @@ impl Contents {
                 _ => context.sleep(Duration::from_secs(1)).await,
             }
         }
+        if copier.budget == 0 {
+            return;
+        }
         // A copy that fails is only a copy: the next reads or the next period ask for it again.
-        while copier.budget > 0 {
+        loop {
             let end = context.now() + copier.period;
             while context.now() < end {
                 let is_wanted = copier.changed.until(|| !copier.wanted.borrow().is_empty());

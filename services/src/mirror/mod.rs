@@ -2,7 +2,7 @@
 
 mod copies;
 
-use copies::Copies;
+pub use copies::Copies;
 use leap_sdk::label::Format;
 use leap_sdk::members::{Members, Shape};
 use leap_sdk::prelude::*;
@@ -60,7 +60,7 @@ impl Service for Mirror {
     async fn open(self, context: Context) -> Setup<Mirrored> {
         let members = Members::open(&context, self.shape(), &()).await?;
         members.start(Copies(members.clone()));
-        Ok(Mirrored { members, context, is_writing: false.into() })
+        Ok(Mirrored::new(members, context))
     }
 }
 
@@ -72,6 +72,10 @@ pub struct Mirrored {
 }
 
 impl Mirrored {
+    pub fn new(members: Members, context: Context) -> Self {
+        Self { members, context, is_writing: false.into() }
+    }
+
     /// Goes on after the member `first` has failed a read, or in place of that read.
     #[cold]
     async fn read_slowly(

@@ -2,7 +2,6 @@
 
 use super::gather::Answers;
 use super::{BAND, Stripes, length};
-use crate::erasure::MOST_SHARDS;
 use leap_sdk::members::{Array, Findings, Roles};
 use leap_sdk::pieces;
 use leap_sdk::prelude::*;
@@ -65,11 +64,11 @@ impl Stripes {
         let can_locate = current.len() > layout.data + 1 && self.members.is_synced(range.clone());
         let (block, mut wrong) = (self.members.geometry().block_size.into(), Roles::NONE);
         for part in pieces(range, layout.chunk) {
-            if rows.with_shards(layout, &part, |shards| self.agrees(shards)) {
+            if rows.with_shards(layout, &part, |shards| self.code.agrees(shards)) {
                 continue;
             }
             for block in pieces(part, block) {
-                let mask = rows.with_shards(layout, &block, |it| self.correct(it, can_locate));
+                let mask = rows.with_shards(layout, &block, |it| self.code.correct(it, can_locate));
                 let changed = (0..layout.count).filter(|shard| mask >> shard & 1 == 1);
                 wrong = wrong | changed.map(|shard| layout.role(block.start, shard)).collect();
                 match mask.count_ones() {
@@ -81,41 +80,5 @@ impl Stripes {
         }
         self.put(&mut rows, wrong & current, REQUEST).await?;
         Ok(findings)
-    }
-
-    fn expected_parity(&self, shards: &[&mut [u8]]) -> Buffer {
-        let mut data: [&[u8]; MOST_SHARDS] = Default::default();
-        data.iter_mut().zip(shards).for_each(|(data, shard)| *data = shard);
-        let mut parity = Buffer::new(self.layout.parities() * shards[0].len());
-        self.code.encode(&data[..self.layout.data], &mut parity);
-        parity
-    }
-
-    fn agrees(&self, shards: &[&mut [u8]]) -> bool {
-        let expected = self.expected_parity(shards);
-        expected.chunks(shards[0].len()).zip(&shards[self.layout.data..]).all(|(a, b)| a == *b)
-    }
-
-    /// Makes a block's shards agree, and returns the mask of those that it changed.
-    fn correct(&self, shards: &mut [&mut [u8]], can_locate: bool) -> u32 {
-        if self.agrees(shards) {
-            return 0;
-        }
-        if can_locate {
-            for suspect in 0..self.layout.data {
-                let original = shards[suspect].to_vec();
-                self.code.decode(shards, !(1 << suspect), 1 << suspect);
-                if self.agrees(shards) {
-                    return 1 << suspect;
-                }
-                shards[suspect].copy_from_slice(&original);
-            }
-        }
-        let (expected, mut changed) = (self.expected_parity(shards), 0);
-        for (shard, parity) in (self.layout.data..).zip(expected.chunks(shards[0].len())) {
-            changed |= u32::from(shards[shard] != parity) << shard;
-            shards[shard].copy_from_slice(parity);
-        }
-        changed
     }
 }

@@ -131,6 +131,7 @@ macro_rules! level {
             fn plan(&self, plan: &mut Plan) -> Setup {
                 let shape = self.shape()?;
                 plan.size = shape.plan()?.map(|each| each.saturating_mul(shape.needed as u64));
+                plan.redundant = true;
                 plan.adjustable = &["spares", "journal", "busy", "gc_turns", "gc_window", "force"];
                 self.policy().check()
             }

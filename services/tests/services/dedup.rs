@@ -51,7 +51,7 @@ async fn heat(node: &Simulation, block: u64, times: u64) -> leap_sdk::Result {
 }
 
 async fn stir(node: &Simulation) {
-    for _ in 0..6 {
+    for _ in 0..12 {
         let _ = heat(node, node.random(node.store("s").size() / BLOCK), 12).await;
     }
 }

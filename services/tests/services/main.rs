@@ -1,5 +1,6 @@
 //! The built-in services, under the simulator.
 
+mod afa;
 mod cache;
 mod channels;
 mod checksum;

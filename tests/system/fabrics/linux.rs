@@ -15,7 +15,7 @@ fn with_keys(guest: Guest) -> Guest {
 }
 
 /// One boot covers Linux as a host, and then as a guest at the top of the full path and
-/// of a mirror.
+/// of two arrays.
 #[test]
 fn linux_connects_over_tcp_and_lives_through_a_servers_death() {
     require!(LAB);
@@ -30,10 +30,15 @@ fn linux_connects_over_tcp_and_lives_through_a_servers_death() {
     server.node.write_manifest(&server.manifest("", &guarded));
     server.node.run();
     let mut pair = [(); 2].map(|()| Server::start(""));
-    let client =
-        Node::start(&(client_manifest(port, "timeout = '100s'") + &mirror::manifest(&pair)));
+    let mut trio = [(); 3].map(|()| afa::member());
+    let arrays = mirror::manifest(&pair) + &afa::manifest(&trio);
+    let client = Node::start(&(client_manifest(port, "timeout = '100s'") + &arrays));
     let guest = Guest::new(include_str!("linux_host.sh")).file("port", port.to_string());
-    let mut guest = with_keys(guest).drive(&client, "near").drive(&client, "mirrored").start();
+    let mut guest = with_keys(guest)
+        .drive(&client, "near")
+        .drive(&client, "mirrored")
+        .drive(&client, "offloaded")
+        .start();
 
     guest.wait_for("writing");
     for _ in 0..3 {
@@ -44,6 +49,7 @@ fn linux_connects_over_tcp_and_lives_through_a_servers_death() {
     }
     guest.signal("done");
     mirror::lose_each_in_turn(&guest, &client, &mut pair);
+    afa::convert_and_lose_one(&guest, &client, &mut trio);
     guest.finish();
 }
 

@@ -42,3 +42,15 @@ signal written
 churn_until second-dead
 verify_io "$disk" --offset=8M --size=4M --verify_only
 expect_quiet_kernel
+
+# An array whose members work out their own parity. The first writes are only read once one is dead.
+disk=$(drive 2)
+signal offloaded
+wait_for counted
+verify_io "$disk" --offset=8M --size=16M --bs=64k --do_verify=0
+signal filled
+wait_for converted
+churn_until member-dead
+verify_io "$disk" --size=4M
+verify_io "$disk" --offset=8M --size=16M --bs=64k --verify_only
+expect_quiet_kernel

@@ -5,17 +5,11 @@ use leap_tests::RunningGuest;
 
 /// The drive `mirrored`, on the store `pair`.
 pub fn manifest(servers: &[Server; 2]) -> String {
-    let member = |name, Server { port, .. }: &Server| {
-        format!(
-            "[store.{name}]\ntype = 'remote'\nurl = 'tcp://127.0.0.1:{port}'\nnqn = '{NQN}'\n\
-             timeout = '8s'\n"
-        )
-    };
     format!(
         "\n[drive.mirrored]\non = 'pair'\nattach = ['vfio-user:mirrored.sock']\n\
          [store.pair]\ntype = 'mirror'\non = ['first', 'second']\n{}{}",
-        member("first", &servers[0]),
-        member("second", &servers[1])
+        servers[0].as_member("first"),
+        servers[1].as_member("second")
     )
 }
 

@@ -1,5 +1,6 @@
 //! NVMe/TCP: Leap as a target, and as a host through `remote`.
 
+mod afa;
 mod bad_input;
 mod linux;
 mod mirror;
@@ -54,6 +55,12 @@ impl Server {
     fn apply(&self, fault_keys: &str, drive_keys: &str) {
         self.node.write_manifest(&self.manifest(fault_keys, drive_keys));
         self.node.leap(&["apply"]).success();
+    }
+
+    /// The store `name` of an array's node.
+    fn as_member(&self, name: &str) -> String {
+        let url = format!("tcp://127.0.0.1:{}", self.port);
+        format!("[store.{name}]\ntype = 'remote'\nurl = '{url}'\nnqn = '{NQN}'\ntimeout = '8s'\n")
     }
 
     /// A host that it has not seen before.

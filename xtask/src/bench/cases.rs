@@ -7,6 +7,7 @@ pub const DRIVE: &str = "busy";
 pub const SOCKET: &str = "busy.sock";
 /// Every node is given one.
 pub const KEY_FILE: &str = "busy.key";
+const COSTLESS: &str = "type = 'null', size = '64GiB', labels = true";
 const IDLE_DRIVES: usize = 255;
 
 #[derive(Clone)]
@@ -62,6 +63,8 @@ pub fn all() -> Vec<Case> {
     };
     let mirror = case("mirror", mirrored(), 1.2);
     let writes = load::Options { pattern: load::Pattern::RandomWrite, ..load::Options::default() };
+    let engine =
+        Case { least_iops: Some((11.4e9_f64 / 65536.0).ceil()), ..afa("afa", COSTLESS, "") };
     vec![
         null.clone(),
         at_depth_1("null-depth1", &null, 1.0),
@@ -99,6 +102,12 @@ pub fn all() -> Vec<Case> {
         whole_stripes("raid5-write", with_parity("raid5", 5)),
         against("raid5-read", with_parity("raid5", 5), &memory),
         against("raid6-read", with_parity("raid6", 6), &memory),
+        engine.clone(),
+        Case {
+            baseline: Baseline::Leap(Box::new(afa("afa-no-offload", COSTLESS, "offload = false"))),
+            ..Case { name: "afa-offload", goal: Some(1.5), least_iops: None, ..engine }
+        },
+        afa("afa-memory", "type = 'memory', size = '1GiB'", ""),
         tcp.clone(),
         Case { family: "tcp", ..over_tcp("tcp-write", load::Pattern::RandomWrite) },
         at_depth_1("tcp-depth1", &tcp, 1.0),
@@ -180,6 +189,19 @@ fn whole_stripes(name: &'static str, manifest: String) -> Case {
     let mut case = case(name, manifest, 1.2);
     (case.load.pattern, case.load.io_bytes, case.load.depth) =
         (load::Pattern::RandomWrite, 128 << 10, 32);
+    case
+}
+
+/// Writes of 64 KiB to a drive of 1 GiB, on an array of four and one with those members.
+fn afa(name: &'static str, member: &str, keys: &str) -> Case {
+    let names = ["a", "b", "c", "d", "e"];
+    let manifest = format!(
+        "{}[store.array]\ntype = 'afa'\non = {names:?}\nmap_cache = '64MiB'\n{keys}\n\
+         [drive.{DRIVE}]\non = 'array'\nsize = '1GiB'\nblock_size = 4096\nattach = ['vfio-user:{SOCKET}']",
+        names.map(|it| format!("[store.{it}]\n{}\n", member.replace(", ", "\n"))).concat()
+    );
+    let mut case = Case { goal: None, ..whole_stripes(name, manifest) };
+    case.load.io_bytes = 64 << 10;
     case
 }
 

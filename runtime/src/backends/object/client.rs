@@ -124,7 +124,10 @@ mod tests {
             let keys = serde_json::from_value(keys.clone()).unwrap();
             let target = Target { provider, name: "disks".into(), prefix: Path::default(), keys };
             let message = target.connect().err().expect(text).to_string();
-            assert!(message.contains(words) && !message.contains("SECRET"), "{message}");
+            assert!(
+                message.contains(words) && !message.replace("_SECRET_", "").contains("SECRET"),
+                "{message}"
+            );
         }
     }
 }

@@ -173,7 +173,7 @@ impl Map {
             BTreeSet::from_iter(leaves.flat_map(path)).len()
         };
         let at_worst = (cache.unborn.len() + new.len()) * LEVELS as usize;
-        if !new.is_empty() && !fits(at_worst) && !(cache.dirty.is_empty() && fits(with_parents())) {
+        if !(new.is_empty() || fits(at_worst) || cache.dirty.is_empty() && fits(with_parents())) {
             return Err(if cache.dirty.is_empty() {
                 Need::Failed(Error::Full)
             } else {

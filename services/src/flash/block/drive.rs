@@ -5,6 +5,7 @@ use crate::flash::commands::{ADVISE, CHIPS, Chips, SET_WINDOW, WEAR, Window};
 use crate::flash::design::{BlockLayout, Design};
 use crate::flash::medium::Medium;
 use crate::flash::tally::{Count, Tally};
+use crate::parity::{CONVERT, Converter};
 use leap_sdk::prelude::*;
 use leap_sdk::task::{Semaphore, join};
 use leap_sdk::{Command, State, Time, pieces};
@@ -23,6 +24,7 @@ pub struct BlockDrive {
     /// Held by the write that is first in line for the buffer.
     admission: Semaphore,
     tally: Tally,
+    converter: Converter,
     context: Context,
 }
 
@@ -45,6 +47,7 @@ impl BlockDrive {
             endurance: design.endurance,
             admission: Semaphore::new(1),
             tally,
+            converter: Converter::new(&context),
             context,
         })
     }
@@ -133,8 +136,13 @@ impl Drive for BlockDrive {
         self.medium.store.is_blank(offset, len).await
     }
 
-    async fn command(&self, command: Command, _: Request) -> Result<u64> {
+    async fn command(&self, command: Command, request: Request) -> Result<u64> {
         match (command.code, command.arguments) {
+            (CONVERT, arguments) => {
+                let read = async |offset, into, request| self.read(offset, into, request).await;
+                let write = async |offset, from, request| self.write(offset, from, request).await;
+                self.converter.run(arguments, self.geometry.size, read, write, request).await
+            }
             (SET_WINDOW, arguments) => {
                 let window = Window::from_arguments(arguments).ok_or(Error::Invalid)?;
                 self.controller().set_window(window);
@@ -159,6 +167,7 @@ impl Drive for BlockDrive {
         let block = u64::from(layout.units_per_block) * layout.unit;
         status.gauge("erase_block_bytes", "What is erased at once.", block as f64);
         self.tally.status(status);
+        self.converter.status(status);
         if self.tally.get(Count::MostErases) > self.endurance {
             status.report(State::Degraded, "some blocks are worn beyond their endurance");
         }

@@ -58,18 +58,18 @@ impl Level {
     }
 }
 
-fn disks(names: &[&str], size: &str) -> String {
+pub fn disks(names: &[&str], size: &str) -> String {
     names.iter().map(|it| format!("store.{it} = {{ type = 'disk', size = '{size}' }}\n")).collect()
 }
 
 /// Bytes in which no two sectors, of any editions, are alike.
-fn pattern(edition: u8, len: usize) -> Vec<u8> {
+pub fn pattern(edition: u8, len: usize) -> Vec<u8> {
     let sector = |at: usize| [edition, at as u8, (at >> 8) as u8, (at * 37) as u8 ^ edition];
     (0..len / 512).map(|at| sector(at).repeat(128)).collect::<Vec<_>>().concat()
 }
 
 /// A running node, and what its array holds from the start.
-fn filled(stack: &str, len: usize, seed: u64) -> (Simulation, Vec<u8>) {
+pub fn filled(stack: &str, len: usize, seed: u64) -> (Simulation, Vec<u8>) {
     let (node, data) = (Simulation::new(TYPES, stack, seed), pattern(1, len));
     node.start().unwrap();
     node.write("array", 0, &data).unwrap();
@@ -78,20 +78,20 @@ fn filled(stack: &str, len: usize, seed: u64) -> (Simulation, Vec<u8>) {
     (node, data)
 }
 
-fn overwrite(node: &Simulation, data: &mut [u8], offset: usize, new: &[u8]) {
+pub fn overwrite(node: &Simulation, data: &mut [u8], offset: usize, new: &[u8]) {
     node.write("array", offset as u64, new).unwrap();
     data[offset..][..new.len()].copy_from_slice(new);
 }
 
-fn set_away(node: &Simulation, disks: &[&str], is_away: bool) {
+pub fn set_away(node: &Simulation, disks: &[&str], is_away: bool) {
     disks.iter().for_each(|disk| node.disk(disk).set_away(is_away));
 }
 
-fn state(node: &Simulation) -> State {
+pub fn state(node: &Simulation) -> State {
     node.store("array").status().state
 }
 
-fn metric(node: &Simulation, name: &str) -> u64 {
+pub fn metric(node: &Simulation, name: &str) -> u64 {
     figure(node, "array", name)
 }
 
@@ -107,17 +107,17 @@ fn pass_until(node: &Simulation, condition: impl Fn() -> bool) {
 }
 
 #[track_caller]
-fn recover(node: &Simulation) {
+pub fn recover(node: &Simulation) {
     pass_until(node, || state(node) == State::Healthy && metric(node, "rebuild_left_bytes") == 0);
 }
 
 #[track_caller]
-fn expect(node: &Simulation, data: &[u8]) {
+pub fn expect(node: &Simulation, data: &[u8]) {
     assert!(node.read("array", 0, data.len()).unwrap() == data, "the data is wrong");
 }
 
 /// Returns how many bytes were repaired, mismatched and lost.
-fn scrub(node: &Simulation) -> [u64; 3] {
+pub fn scrub(node: &Simulation) -> [u64; 3] {
     let ask = |verb| node.run(node.control("array", verb, Value::Null)).unwrap();
     ask("scrub");
     pass_until(node, || ask("scrub-status")["running"] == false);
