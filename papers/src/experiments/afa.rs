@@ -31,7 +31,8 @@ fn start(lab: &Lab, size: &str, keys: &str) -> Simulation {
 fn write(lab: &Lab, keys: &str, bytes: u64) -> Outcome {
     let node = start(lab, "16GiB", keys);
     let run = |total: u64| {
-        Workload::random(0, bytes, DEPTH, Length::Requests(total / bytes)).run(&node, "array")
+        let workload = Workload::random(0, bytes, DEPTH, Length::Requests(total / bytes));
+        Workload { span: Some(0..16 << 30), ..workload }.run(&node, "array")
     };
     run(256 << 20);
     run(768 << 20)
@@ -67,12 +68,12 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
     section.heading("ScalaAFA: two-phase writes");
     section.paragraph(
         "Random writes at a depth of 32 go to five drives of the `scalaafa` preset (the paper's Table 1), cut to 16 GiB, with
-         chunks of 64 KiB. As in the paper, a run fits in the SLC buffers. The paper's baseline is FusionRAID, which we do
+         chunks of 64 KiB. As in the paper, a run fits in the SLC buffers, and the map is in RAM. The paper's baseline is FusionRAID, which we do
          not have; ours is `raid5`. CPU time is not modelled, so [the benchmarks](benchmarks.md) measure what offloading saves.",
     );
     let (sizes, names) = ([4096, CHUNK, STRIPE], ["4 KiB", "64 KiB", "Whole stripes"]);
-    let [afa, raid] =
-        ["type = 'afa'", "type = 'raid5'"].map(|keys| sizes.map(|it| write(lab, keys, it)));
+    let [afa, raid] = ["type = 'afa', map_cache = '128MiB'", "type = 'raid5'"]
+        .map(|keys| sizes.map(|it| write(lab, keys, it)));
     let mut plot = Plot::bars("Random writes", ["", "MB/s"], &names);
     plot.add("afa", afa.iter().map(Outcome::megabytes_per_second));
     plot.add("raid5", raid.iter().map(Outcome::megabytes_per_second));

@@ -164,6 +164,12 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
         plot.add(name, runs.map(|run| run.amplification));
     }
     section.plot(&plot);
+    for (index, name) in names[..3].iter().enumerate() {
+        let cells = [raw, cache, ours].map(|runs| format!("{:.2}", runs[index].amplification));
+        let columns =
+            ["Amplification in all", "Raw QLC, small", "`cache`, small", "`csal` on zones"];
+        section.row(&columns, [name.to_string()].into_iter().chain(cells));
+    }
     let columns =
         ["Amplification by collection", "`isolation = \"none\"`", "`\"gc\"`", "`\"tenant\"`"];
     for (name, runs) in names.iter().zip(&zoned) {
@@ -209,7 +215,7 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
     section.compare(
         "Sequential writes, of the device's limit",
         "2 of 2.5 GB/s",
-        &format!("{share:.0}%"),
+        &format!("{share:.1}%"),
         share >= 90.0,
     );
     let amplification = |runs: [Run; 3]| runs.map(|run| run.amplification);

@@ -157,6 +157,15 @@ fn week(lab: &Lab, trace: &Trace, gap_micros: f64, mode: Option<&str>) -> Week {
             drive.node.pass(Duration::from_nanos(morning - drive.node.now().as_nanos()));
         }
     }
+    eprintln!(
+        "DBG {} {mode:?} {:?}",
+        trace.name,
+        Vec::from_iter(days.iter().map(|d| (
+            d.writes.mean() as u64,
+            d.writes.percentile(50.0) as u64,
+            d.writes.percentile(99.0) as u64
+        )))
+    );
     let reads: crate::Latencies =
         days[1..].iter().flat_map(|it| it.reads.values()).copied().collect();
     Week {

@@ -106,6 +106,10 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
     }
     let least = main.iter().chain(&harder).map(Runs::share).fold(f64::MAX, f64::min);
     section.compare("The job's least share", "10%", &format!("{least:.1}%"), least >= 10.0);
+    section.paragraph(
+        "The last three cases are harder than the paper's. Where the queries leave no long pauses, the job's tenth must come
+         from their time. On an aged SSD, the collections that the job's writes cause go on after it has been held back.",
+    );
     for (case, runs) in MAIN.iter().zip(&main) {
         let [_, off, on] = runs.p99();
         section.technique(case.name, "The queries' p99", [off, on].map(micros), on < off);

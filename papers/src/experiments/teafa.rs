@@ -100,6 +100,13 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
     let [least, most] = [0.0, 100.0].map(|it| slowdowns.percentile(it));
     let ours = format!("{least:.1} to {most:.1} times");
     section.compare("p99 and p99.9, over no GC", "1.1 to 2.1 times", &ours, most <= 2.1);
+    let over = slowdowns.values().iter().filter(|&&ratio| ratio > 2.1).count();
+    section.paragraph(&format!(
+        "Of those {} ratios, the aim is missed by {over}. A read that goes around a member waits for the slowest of the other three,
+         and each may be programming, which the journal makes twice as likely as in the paper's array. Our base is far worse
+         than the paper's, since a collection holds its plane for a whole block.",
+        slowdowns.values().len()
+    ));
     let extra = 100.0 * (runs[TEAFA].member_read_bytes / runs[BASE].member_read_bytes - 1.0);
     let [blind, fixed, advised, dynamic] = [3, TEAFA, 5, 6].map(|index| runs[index].clashes);
     section.paragraph(&format!(

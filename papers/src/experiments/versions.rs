@@ -17,11 +17,13 @@ fn plain(lab: &Lab) -> Found {
 /// `filter` is the type between the versions and the SSD.
 fn versioned(lab: &Lab, filter: &str, has_search: bool, has_writer: bool) -> Found {
     let node = lab.start(&format!(
-        "{SSD}
+        "{}
          store.shared = {{ type = '{filter}', on = 'ssd' }}
          store.index = {{ type = 'versioned', on = 'shared', cache_size = '64MiB' }}
          drive.writer = {{ on = 'index', size = '1GiB' }}
-         drive.search = {{ on = 'index', size = '1GiB', read_only = true, version = 'published' }}"
+         drive.search = {{ on = 'index', size = '1GiB', read_only = true, version = 'published' }}",
+        // The store reads its map back.
+        SSD.replace("'null'", "'memory'")
     ));
     let publish = async || {
         node.control("index", "publish", Default::default()).await.expect("publishing succeeds");
@@ -68,6 +70,10 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
     compare("p99 with the writer and priority, over no writer", "About the same", on / quiet);
     let share = 100.0 * runs[3].1.batch / writer_alone;
     section.compare("The writer's share", "10%", &format!("{share:.1}%"), share >= 10.0);
+    section.paragraph(
+        "`priority` holds the writer's own requests back, but not the writes of the store's map, which each publication and
+         checkpoint makes. Those are in the foreground, since a foreground request may have to wait for them.",
+    );
     section.technique("Priority", "The queries' p99", [off, on].map(micros), on < off);
     Ok(())
 }

@@ -38,7 +38,7 @@ impl Filter for Hedger {
     async fn read(&self, offset: u64, into: Sink, _: Request) -> Result {
         let answer = Rc::new((Cell::new(None), Signal::default()));
         let answered = || answer.1.until(|| answer.0.get().is_some());
-        for copy in self.copies.iter().cloned() {
+        for copy in self.copies.clone() {
             let (shared, mut scrap) = (answer.clone(), Buffer::new(into.len()));
             self.context.spawn(async move {
                 shared.0.set(Some(copy.read(offset, scrap.sink(), Request::new()).await));

@@ -14,10 +14,14 @@ const GARBAGE: u64 = u64::MAX - 1;
 pub(super) const REPETITIVE: u64 = 1 << 62;
 const UNFINISHED: u64 = u64::MAX;
 
+/// A sector's words start at its tag, and rise by this.
+fn step_of(tag: u64) -> u64 {
+    tag.wrapping_mul(if tag & REPETITIVE == 0 { 0x9e37_79b9_7f4a_7c15 } else { 0 })
+}
+
 /// Tag 0 gives zeroes.
 pub(super) fn fill(sector: &mut [u8], tag: u64) {
-    let factor = if tag & REPETITIVE == 0 { 0x9e37_79b9_7f4a_7c15 } else { 0 };
-    let (mut word, step) = (tag, tag.wrapping_mul(factor));
+    let (mut word, step) = (tag, step_of(tag));
     for bytes in sector.as_chunks_mut().0 {
         *bytes = word.to_le_bytes();
         word = word.wrapping_add(step);
@@ -25,9 +29,13 @@ pub(super) fn fill(sector: &mut [u8], tag: u64) {
 }
 
 pub(super) fn tag_of(sector: &[u8]) -> u64 {
-    let (tag, mut expected) = (u64::from_le_bytes(sector.as_chunks().0[0]), [0; SECTOR]);
-    fill(&mut expected, tag);
-    if sector == expected && tag != ANYTHING { tag } else { GARBAGE }
+    let tag = u64::from_le_bytes(sector.as_chunks().0[0]);
+    let (mut word, step, mut wrong_bits) = (tag, step_of(tag), 0);
+    for bytes in sector.as_chunks().0 {
+        wrong_bits |= u64::from_le_bytes(*bytes) ^ word;
+        word = word.wrapping_add(step);
+    }
+    if wrong_bits == 0 && tag != ANYTHING { tag } else { GARBAGE }
 }
 
 /// What a write gives its sectors.
@@ -56,6 +64,8 @@ struct Version {
     durable: bool,
 }
 
+type Versions = smallvec::SmallVec<[Version; 2]>;
+
 /// A write that must be whole or absent after a power cut.
 #[derive(Clone)]
 struct Atomic {
@@ -63,12 +73,12 @@ struct Atomic {
     tags: Tags,
     begin: u64,
     /// After a cut: for each sector, the tags that are no older than this write.
-    no_older: Vec<Vec<u64>>,
+    no_older: Vec<smallvec::SmallVec<[u64; 4]>>,
 }
 
 #[derive(Clone)]
 pub(super) struct Model {
-    sectors: Vec<Vec<Version>>,
+    sectors: Vec<Versions>,
     ticks: u64,
     /// What ended before this is durable.
     flushed: u64,
@@ -92,7 +102,13 @@ impl Model {
     pub fn new(sectors: usize, tag: u64) -> Self {
         let first = Version { tag, begin: 0, end: 1, failed: false, durable: true };
         let (atomic, caught) = Default::default();
-        Self { sectors: vec![vec![first]; sectors], ticks: 1, flushed: 0, atomic, caught }
+        Self {
+            sectors: vec![Versions::from_slice(&[first]); sectors],
+            ticks: 1,
+            flushed: 0,
+            atomic,
+            caught,
+        }
     }
 
     pub fn tick(&mut self) -> u64 {
@@ -139,6 +155,9 @@ impl Model {
     /// Judges what a read that began at `begin` has just returned.
     pub fn read(&mut self, sector: usize, tag: u64, begin: u64) -> Result<(), String> {
         let versions = &self.sectors[sector];
+        if matches!(**versions, [only] if only.tag == tag) {
+            return Ok(());
+        }
         let past = horizon(versions, |version| version.end < begin);
         let (mut allowed, mut disputed, mut settled, mut durable) = (false, false, true, true);
         for version in versions.iter().filter(|version| version.end > past) {
@@ -167,7 +186,7 @@ impl Model {
 
     pub fn cut_power(&mut self) {
         for mut write in self.atomic.drain(..) {
-            let no_older = |versions: &Vec<Version>| {
+            let no_older = |versions: &Versions| {
                 versions.iter().filter(|it| it.end > write.begin).map(|it| it.tag).collect()
             };
             write.no_older = self.sectors[write.sectors.clone()].iter().map(no_older).collect();
@@ -175,8 +194,10 @@ impl Model {
         }
         let (begin, end) = (self.tick(), self.tick());
         for versions in &mut self.sectors {
-            let past = horizon(versions, |version| version.durable || version.end < self.flushed);
-            versions.retain(|version| version.end > past);
+            if versions.len() > 1 {
+                let past = horizon(versions, |it| it.durable || it.end < self.flushed);
+                versions.retain(|version| version.end > past);
+            }
             for version in versions {
                 (version.begin, version.end, version.durable) = (begin, end, true);
             }

@@ -5,7 +5,7 @@ use super::disk::{DiskDrive, ZonedDrive};
 use super::platform::Instance;
 use super::stack::{Keys, Layer};
 use crate::host::{Counters, Shared};
-use crate::{Context, Geometry, Request, Result, Setup, SetupError, State, Store};
+use crate::{Context, Error, Geometry, Request, Result, Setup, SetupError, Store};
 use leap_executor::Frame;
 use serde_json::Value;
 use std::cell::RefCell;
@@ -67,7 +67,7 @@ impl Simulation {
             let outcome = store.flush(Request::new()).await;
             // Whatever stands on a disk that is away has said whether it can do without it.
             let is_top = self.stack.borrow().tops.iter().any(|(name, _)| name == store.name());
-            if is_top || store.status().state != State::Failed {
+            if is_top || outcome != Err(Error::Unavailable) {
                 outcome?;
             }
         }

@@ -151,8 +151,9 @@ impl Engine {
             live.extend(self.ledger.live_owner(stripe, index).await?.map(|block| (block, index)));
         }
         let (into, mut start) = (data.sink(), 0);
-        let follows =
-            |a: &(u64, u64), b: &(u64, u64)| a.1 + 1 == b.1 && !b.1.is_multiple_of(layout.chunk_blocks());
+        let follows = |a: &(u64, u64), b: &(u64, u64)| {
+            a.1 + 1 == b.1 && !b.1.is_multiple_of(layout.chunk_blocks())
+        };
         let reads = live.chunk_by(follows).map(|blocks| {
             let into = into.slice(start..start + blocks.len() * BLOCK as usize);
             start += into.len();

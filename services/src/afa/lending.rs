@@ -112,7 +112,7 @@ impl Engine {
     fn can_lend(&self) -> bool {
         let space = self.space.borrow();
         let is_calm = space.starving == 0 && self.members.is_complete();
-        is_calm && !space.empty.is_empty() && self.spare(&space) > 2 * super::space::RESERVE
+        is_calm && space.empty.len() > 1 && self.spare(&space) > 2 * super::space::RESERVE
     }
 
     pub(super) fn recall(&self) {

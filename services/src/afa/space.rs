@@ -81,9 +81,11 @@ impl Engine {
         self.free_stripes() + space.empty.len() as u64 + space.opening
     }
 
-    /// An empty slot, unless only the collector's are left.
+    /// An empty slot, unless only the collector's are left. The last always is: a power cut can
+    /// undo what freed the other stripes, and keep the tagged writes that counted on them.
     pub(super) fn take_empty(&self, space: &mut Space) -> Option<usize> {
-        let slot = (self.spare(space) > RESERVE).then(|| space.empty.pop_front())??;
+        let slot = (self.spare(space) > RESERVE && space.empty.len() > 1)
+            .then(|| space.empty.pop_front())??;
         self.announce();
         Some(slot)
     }
@@ -91,11 +93,20 @@ impl Engine {
     #[inline]
     fn try_take(&self, most: u64) -> Option<Run> {
         let space = &mut *self.space.borrow_mut();
-        if space.partial.is_empty() {
-            let slot = self.take_empty(space)?;
+        // All of a stripe's backups go to the same members. With a stripe for each member, which
+        // take a chunk in turn, the load is even.
+        let wanted = if self.batch() >= self.layout.count { self.layout.count } else { 1 };
+        if space.partial.len() < wanted
+            && let Some(slot) = self.take_empty(space)
+        {
             space.partial.push_back(slot);
         }
-        Space::take(&mut space.slots, &mut space.partial, &self.layout, most)
+        let run = Space::take(&mut space.slots, &mut space.partial, &self.layout, most)?;
+        let end = run.index + run.count;
+        if self.layout.locate(end).1 == 0 && end < self.layout.stripe_blocks() {
+            space.partial.rotate_left(1);
+        }
+        Some(run)
     }
 
     /// Room for a guest's blocks. It must be given to [`Engine::end_run`].
@@ -154,7 +165,7 @@ impl Engine {
     }
 
     fn can_open(&self, space: &Space) -> usize {
-        let wanted = (2 * self.batch()).saturating_sub(space.empty.len());
+        let wanted = (2 * self.batch() + 1).saturating_sub(space.empty.len());
         wanted.min(space.vacant.len()).min(self.free_stripes() as usize)
     }
 
@@ -195,7 +206,7 @@ impl Engine {
     pub(super) fn start_tending(self: &Rc<Self>) {
         let batch = self.batch();
         let runs_low =
-            move |it: &Self, space: &Space| space.empty.len() < batch && it.can_open(space) > 0;
+            move |it: &Self, space: &Space| space.empty.len() <= batch && it.can_open(space) > 0;
         self.tend(runs_low, Self::open_stripes);
         let is_crowded = move |_: &Self, space: &Space| {
             space.vacant.len() < 2 * batch && space.full.len() >= batch

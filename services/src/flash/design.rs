@@ -190,7 +190,10 @@ fn block_layout(keys: &Flash, size: u64, buffer: u64, flash: &mut Hardware) -> S
         slots = data_units * planes;
     }
     let problem = format!("a block must hold whole indirection units of {pages_per_unit} pages");
-    refuse(&[("pages_per_block", !flash.pages_per_block.is_multiple_of(pages_per_unit))], &problem)?;
+    refuse(
+        &[("pages_per_block", !flash.pages_per_block.is_multiple_of(pages_per_unit))],
+        &problem,
+    )?;
     let mut per_block = u64::from(flash.pages_per_block / pages_per_unit);
     let is_too_large = |per_block: u64| {
         data_units < FEWEST_BLOCKS.0 * per_block

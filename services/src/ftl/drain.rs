@@ -32,7 +32,12 @@ pub async fn drain(core: Rc<Core>, ring: usize) {
         let is_due =
             || (ring.head() >= next + enough || ring.wanted.load(SeqCst) > next).then_some(());
         ring.filled.until(is_due).await;
-        let frame = drainer.reserve(ring.settled_head() - next).await;
+        let (limits, mut blocks) = (&core.log.shared.limits, ring.settled_head() - next);
+        // A flush ends with its slowest chip, so its last round is spread more finely.
+        if ring.wanted.load(SeqCst) > next && blocks < limits.lanes as u64 * limits.payload() {
+            blocks = blocks.min((limits.payload() / 4).max(15));
+        }
+        let frame = drainer.reserve(blocks).await;
         let (drainer, positions) = (drainer.clone(), next..next + frame.room as u64);
         next = positions.end;
         core.context.spawn(async move { drainer.see_through(frame, positions).await });

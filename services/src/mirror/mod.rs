@@ -11,6 +11,7 @@ use leap_sdk::{Time, pieces};
 use serde_json::Value;
 use std::cell::Cell;
 use std::ops::Range;
+use std::time::Duration;
 
 const FORMAT: Format = Format::new(Mirror::NAME, 1);
 /// The most that one discard or zeroing keeps locked.
@@ -87,13 +88,27 @@ impl Mirrored {
     ) -> Result {
         let range = offset..offset + into.len() as u64;
         let mut untried = self.members.current(range.clone());
-        let mut failure = first;
+        let (mut failure, mut soonest, has_deadline) =
+            (first, None, request.deadline != Time::NEVER);
         // Members that are busy or gone need no repair: the next is asked.
-        while let Some((role, Error::Busy { .. } | Error::Unavailable)) = failure {
-            untried = untried.without(role) & self.members.current(range.clone());
-            let Some(next) = self.members.least_busy(untried, offset) else { break };
-            match self.members.read(next, offset, into.clone(), urge(request, untried.len())).await
-            {
+        while let Some((role, error @ (Error::Busy { .. } | Error::Unavailable))) = failure {
+            if let Error::Busy { micros } = error {
+                soonest = soonest.into_iter().chain([(micros, role)]).min();
+            }
+            let current = self.members.current(range.clone());
+            untried = untried.without(role) & current;
+            let mut request = urge(request, untried.len());
+            // The last copy waits, unless an earlier one has promised half of that.
+            if let Some((micros, _)) = soonest.filter(|_| untried.len() == 1 && has_deadline) {
+                request.deadline = self.context.now() + 2 * Duration::from_micros(micros.into());
+                request.fail_fast = true;
+            }
+            let earlier =
+                || soonest.take().map(|(_, role)| role).filter(|&it| current.contains(it));
+            let Some(next) = self.members.least_busy(untried, offset).or_else(earlier) else {
+                break;
+            };
+            match self.members.read(next, offset, into.clone(), request).await {
                 Ok(()) => return Ok(()),
                 Err(error) => failure = Some((next, error)),
             }

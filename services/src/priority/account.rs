@@ -18,6 +18,7 @@ const DEBT: f64 = 2e6;
 const PARTS: u64 = 5;
 /// With no foreground for so long, the background may have so many times the useful depth.
 const DESERTED: (Duration, u64) = (Duration::from_secs(10), 4);
+const SIZES: usize = 9;
 const LEAST_BYTES: usize = 4096;
 /// A quicker read has not reached the medium.
 const QUICKEST_READ: u64 = 20_000;
@@ -26,6 +27,8 @@ const HEAVIEST_WRITE: u64 = 32;
 pub struct Work {
     pub is_background: bool,
     amount: u64,
+    /// How many doublings of 4 KiB it is long.
+    size: usize,
     /// Set for a request that moves data: whether it writes.
     kind: Option<bool>,
     began: Time,
@@ -42,6 +45,8 @@ pub struct Account {
     lead: (f64, Time),
     /// The least that a read and a write have taken, in nanoseconds.
     quickest: [u64; 2],
+    /// The same for each size, of the background alone.
+    alone: [[u64; SIZES]; 2],
     write_weight: u64,
     /// Whether the background's last request was a write.
     background_writes: bool,
@@ -57,6 +62,7 @@ impl Account {
             foreground_seen: None,
             lead: (0.0, Time::default()),
             quickest: [u64::MAX; 2],
+            alone: [[u64::MAX; SIZES]; 2],
             write_weight: 1,
             background_writes: false,
             depth: Depth::default(),
@@ -84,7 +90,8 @@ impl Account {
         let amount = self.weigh(len, is_write);
         *if is_background { &mut self.background } else { &mut self.foreground } += amount;
         let (kind, queue) = ((len > 0).then_some(is_write), self.foreground + self.background);
-        Work { is_background, amount, kind, began: now, queue }
+        let size = ((len / LEAST_BYTES).max(1).ilog2() as usize).min(SIZES - 1);
+        Work { is_background, amount, size, kind, began: now, queue }
     }
 
     #[inline]
@@ -104,7 +111,9 @@ impl Account {
         }
         if work.is_background {
             self.background_writes = is_write;
-            self.depth.learn(work.queue, latency, now);
+            let alone = &mut self.alone[usize::from(is_write)][work.size];
+            *alone = latency.min(*alone);
+            self.depth.learn(work.queue, latency, *alone, now);
         }
     }
 

@@ -1,8 +1,8 @@
 //! Finding how much work in flight a device can use.
 //!
-//! By Little's law, throughput is the queue that a request joins divided by its latency. That is
-//! averaged for each doubling of the queue, and the useful depth is the first whose double brings
-//! little more.
+//! By Little's law, throughput goes with the queue that a request joins, divided by how many times
+//! longer it takes than it would alone. That is averaged for each doubling of the queue, and the
+//! useful depth is the first that comes near the best.
 
 use leap_sdk::Time;
 use std::time::Duration;
@@ -22,11 +22,12 @@ struct Level {
     count: u32,
     queue: f64,
     latency: f64,
+    alone: f64,
 }
 
 impl Level {
     fn throughput(&self) -> f64 {
-        self.queue / self.latency
+        self.queue * self.alone / self.latency
     }
 }
 
@@ -57,7 +58,8 @@ impl Depth {
         *self = Self { useful: guess, began: now, ..Self::default() };
     }
 
-    pub fn learn(&mut self, queue: u64, latency: u64, now: Time) {
+    /// `alone` is the least that a request of its kind and size has taken.
+    pub fn learn(&mut self, queue: u64, latency: u64, alone: u64, now: Time) {
         if self.samples >= LIFETIME.1 && now >= self.began + LIFETIME.0 {
             self.start_again(self.useful, now);
         }
@@ -66,6 +68,7 @@ impl Depth {
         level.count = MEMORY.min(level.count + 1);
         level.queue += (queue as f64 - level.queue) / f64::from(level.count);
         level.latency += (latency.max(1) as f64 - level.latency) / f64::from(level.count);
+        level.alone += (alone.max(1) as f64 - level.alone) / f64::from(level.count);
         self.samples = self.samples.saturating_add(1);
         if self.samples.is_multiple_of(KNOWN) {
             self.choose();
@@ -73,17 +76,14 @@ impl Depth {
     }
 
     fn choose(&mut self) {
-        let known = (0..).zip(&self.levels).filter(|(_, level)| level.count >= KNOWN);
-        let mut pairs = known.clone().zip(known.clone().skip(1));
-        let is_knee = |((_, level), (_, next)): &((u32, &Level), (u32, &Level))| {
-            let doublings = (next.queue / level.queue).log2().min(1.0);
-            next.throughput() < level.throughput() * GAIN.powf(doublings)
-        };
-        let (index, level, is_searching) = match (pairs.find(is_knee), known.last()) {
-            (Some(((index, level), (_, next))), _) if next.count >= SURE => (index, level, false),
-            (Some(((_, level), (next, _))), _) => (next, level, true),
-            (None, Some((index, level))) => (index + 1, level, true),
-            (None, None) => return,
+        let known = (0u32..).zip(&self.levels).filter(|(_, level)| level.count >= KNOWN);
+        let best = known.clone().map(|(_, level)| level.throughput()).fold(0.0, f64::max);
+        let knee = known.clone().find(|(_, level)| level.throughput() * GAIN >= best);
+        let (Some((index, level)), Some((last, deepest))) = (knee, known.last()) else { return };
+        let (index, is_searching) = match last - index {
+            0 => (last + 1, true),
+            1 if deepest.count < SURE => (last, true),
+            _ => (index, false),
         };
         self.useful = (level.queue as u64).max(if is_searching { self.useful } else { 0 });
         (self.window, self.is_searching) = (4096 << index, is_searching);

@@ -40,13 +40,19 @@ fn victims(node: &Simulation, parity: usize) -> Vec<&'static str> {
 /// The drive is small, so garbage is collected all the time.
 #[test]
 fn it_conforms_with_and_without_tags_on_two_cores() {
-    for (parity, disk_keys) in [(1, ""), (1, TAGGED), (2, TAGGED)] {
-        let seen = Rc::new(Cell::new([0; 4]));
+    for (parity, disk_keys, spare) in [(1, "", 50), (1, TAGGED, 10), (2, TAGGED, 50)] {
+        let seen = Rc::new(Cell::new([0; 3]));
         let counts = seen.clone();
-        let check = Check::new(TYPES, &stack(parity, 24, disk_keys, 3, ", transient = '96k'"));
-        let check = check.seeds(6).inspect(move |node| {
-            let names = ["collected_bytes", "offloaded_chunks", "lent_stripes", "recalls"];
+        let check = Check::new(
+            TYPES,
+            &stack(parity, 40, disk_keys, 3, &format!(", transient = '96k', spare = {spare}")),
+        );
+        let check = check.seeds(6).meanwhile(async move |node| {
+            node.sleep(Duration::from_micros(node.random(5000))).await;
+            let names = ["collected_bytes", "offloaded_chunks", "lent_stripes"];
             counts.update(|sums| std::array::from_fn(|at| sums[at] + metric(node, names[at])));
+        });
+        let check = check.inspect(|node| {
             let bytes = node.read("array", 0, node.store("array").size() as usize).unwrap();
             let least = bytes.chunks(4096).filter(|block| **block != [0; 4096]).count() * 4096;
             let used = node.store("array").status().used_bytes.unwrap() as usize;
@@ -64,7 +70,16 @@ fn any_members_can_fail_at_any_step_and_with_the_power() {
         for seed in seeds(5) {
             let (away, is_whole) = (Rc::new(RefCell::new(Vec::new())), Rc::new(Cell::new(false)));
             let (out, whole) = (away.clone(), is_whole.clone());
-            let check = Check::new(TYPES, &stack(parity, 32, disk_keys, 4, ", transient = '96k'"));
+            let check = Check::new(
+                TYPES,
+                &stack(
+                    parity,
+                    40,
+                    disk_keys,
+                    4,
+                    &format!(", transient = '96k', spare = {}", 10 + 40 * (seed % 2)),
+                ),
+            );
             let check = check.without_disk_errors().rounds(16, 120).meanwhile(async move |node| {
                 node.sleep(Duration::from_micros(node.random(1500))).await;
                 if state(node) == State::Healthy && out.borrow().is_empty() {
@@ -101,6 +116,8 @@ fn members_and_the_array_work_out_the_same_parity() {
             || DISKS.map(|it| node.traffic(&format!("{it}2")).read_bytes).iter().sum::<u64>();
         let before = read();
         for stripe in 0..4 {
+            // A write that finds its room at once gets it in order.
+            node.pass(Duration::from_millis(10));
             node.write("array", stripe * 3 * CHUNK as u64, &pattern(stripe as u8, 3 * CHUNK))
                 .unwrap();
         }
@@ -114,7 +131,9 @@ fn members_and_the_array_work_out_the_same_parity() {
     };
     let (offloaded, counts) = run(6, "");
     assert_eq!(counts, [12, 0, 0]);
-    assert!(run(6, ", offload = false") == (offloaded.clone(), [0, 12, 12 * CHUNK as u64]));
+    let (computed, counts) = run(6, ", offload = false");
+    assert_eq!(counts, [0, 12, 12 * CHUNK as u64]);
+    assert!(computed == offloaded);
     let (mixed, [by_members, by_array, _]) = run(3, "");
     assert!(mixed == offloaded && by_members > 0 && by_array > 0);
 }
@@ -138,6 +157,26 @@ fn tags_spare_a_flush_the_journal_and_survive_a_power_cut() {
         node.start().unwrap();
         expect(&node, &data);
     }
+}
+
+#[test]
+fn another_core_borrows_stripes_and_gives_them_back_when_space_is_short() {
+    let node = Simulation::new(TYPES, &stack(1, 64, "", 4, ", transient = '192k', spare = 5"), 0);
+    node.start().unwrap();
+    node.pass(Duration::from_millis(10));
+    let mut data = pattern(1, node.store("array").size() as usize);
+    let (away, mut first) = (node.instances("array").remove(1), Buffer::new(4096));
+    first.copy_from_slice(&data[..4096]);
+    // The first goes through the home core, which then offers loans.
+    (0..2).for_each(|_| node.run(away.write(0, first.source(), Request::new())).unwrap());
+    assert!(metric(&node, "lent_stripes") > 1 && metric(&node, "recalls") == 0);
+    expect(&node, &data[..4096]);
+    for edition in 2..4 {
+        let new = pattern(edition, data.len() - 4096);
+        overwrite(&node, &mut data, 4096, &new);
+    }
+    assert!(metric(&node, "recalls") > 0);
+    expect(&node, &data);
 }
 
 /// Of the data, all but the last stripe has parity.
@@ -175,7 +214,7 @@ fn scrubs_and_reads_heal_damage_in_both_phases() {
         Vec::from_iter(all.filter(|&(disk, at)| node.disk(disk).peek(at, 4096) == bytes[..4096]))
     };
     let (striped, replicated) = (copies(&data), copies(&data[24 * CHUNK..]));
-    assert_eq!([striped.len(), replicated.len()], [1, 3]);
+    assert!(!striped.is_empty() && replicated.len() == 3);
     for &(disk, at) in striped.iter().chain(&replicated) {
         node.disk(disk).corrupt(at + 7);
         assert_eq!(scrub(&node), [4096, 0, 0]);

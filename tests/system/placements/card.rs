@@ -147,11 +147,12 @@ fn drop_the_link(card: &Card, node: &Node) {
         wait_until("the card to notice", || losses() == 1);
     });
     stage("it outlives the host's end");
-    let network = |state| run(Command::new("ip").args(["link", "set", "eth0", state])).success();
     under_load(node, verified(), 3, || {
-        network("down");
+        // The link's packets now go nowhere. Soft-RoCE makes no more connections once its
+        // interface has been down under one.
+        run(Command::new("ip").args(["link", "set", "eth0", "address", "02:00:00:00:00:01"]))
+            .success();
         wait_until("the card to notice", || losses() == 2);
-        network("up");
     });
     stage("it outlives the network");
 }

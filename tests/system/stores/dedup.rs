@@ -15,7 +15,7 @@ fn ten_clones_of_an_image_take_the_space_of_one_and_trims_give_it_back() {
     let stores = "store.f = { type = 'file', path = 'f.img', size = '24MiB' }
                   store.s = { type = 'dedup', on = 'f', size = '80MiB' }\n";
     let mut node = Node::start(&(stores.to_owned() + &String::from_iter((0..10).map(clone))));
-    let open = |node: &Node, index: u64| Disk::open(node.path(&format!("c{index}.sock"))).unwrap();
+    let open = |node: &Node, index: u64| Disk::open(node.path(format!("c{index}.sock"))).unwrap();
     let allocated = |node: &Node| node.path("f.img").metadata().unwrap().blocks() * 512;
     let image = noise(1, 8 << 20);
     node.write("image.raw", &image);

@@ -58,4 +58,8 @@ pub fn run(lab: &Lab, section: &mut Section) {
         section.row(&columns, [trace, &factor, &micros(p95), &refused, &admitted]);
     }
     section.compare("Wrong, on the worst trace", "0.8%", &format!("{worst:.2}%"), worst <= 0.8);
+    section.paragraph(
+        "The predictor is told no timings, and learns one average for each kind of work. It also keeps one queue for each
+         chip, and only the first transfer of each for the channel.",
+    );
 }

@@ -123,6 +123,11 @@ pub fn run(lab: &Lab, section: &mut Section) {
         );
         section.compare(&what, "23 to 26%", &format!("{gain:.0}%"), gain >= 23.0);
     }
+    section.paragraph(
+        "With noise a third of the time, the mirror mostly asks a quiet copy anyway. So hedging and the deadline both have
+         the p95 of no noise, and neither can gain on the other. A block SSD does not say which chip a read will meet, so
+         there the deadline can only go by how far its writes have come.",
+    );
     for (name, pair) in [("Deadline, by chip", [0, 3]), ("Deadline, on block SSDs", [4, 5])] {
         let mean =
             |stack: usize| runs.iter().map(|it| it[stack].percentile(95.0)).sum::<f64>() / 2.0;

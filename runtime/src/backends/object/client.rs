@@ -123,7 +123,7 @@ mod tests {
             std::fs::write(&file, text).unwrap();
             let keys = serde_json::from_value(keys.clone()).unwrap();
             let target = Target { provider, name: "disks".into(), prefix: Path::default(), keys };
-            let message = target.connect().err().expect(text).to_string();
+            let message = target.connect().expect_err(text).to_string();
             assert!(
                 message.contains(words) && !message.replace("_SECRET_", "").contains("SECRET"),
                 "{message}"

@@ -86,8 +86,12 @@ impl Map {
                 pointer.set(map.blocks.write_page(pointer.get(), words).await?);
                 Ok(())
             };
+            // Many at once, or a busy store would fill the journal before this has ended.
+            let group = async |pages: &[Written]| {
+                join_all(pages.iter().filter(|page| page.pointer.get() != 0).map(write)).await
+            };
             for some in pages.chunks(256) {
-                join_all(some.iter().filter(|page| page.pointer.get() != 0).map(write)).await?;
+                join_all(some.chunks(32).map(group)).await?;
                 leap_executor::yield_now().await;
             }
             for Written { id, pointer, .. } in &pages {
