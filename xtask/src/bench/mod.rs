@@ -168,7 +168,7 @@ struct Bench<'a> {
 
 impl Bench<'_> {
     fn prepare(&self, manifest: &str) -> Node {
-        let manifest = format!("[node]\ncores = [{TARGET_CPU}]\n{manifest}");
+        let manifest = format!("node.cores = [{TARGET_CPU}]\n{manifest}");
         Node::new_in(self.folder, &manifest).with_binary(self.binary)
     }
 
