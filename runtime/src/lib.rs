@@ -12,6 +12,7 @@ pub mod guest;
 pub mod link;
 mod node;
 pub mod nvme;
+pub mod rack;
 pub mod soc;
 
 pub use backends::image_is_in_use;
@@ -25,5 +26,6 @@ pub static TYPES: &[ServiceType] = &[
     ServiceType::of::<backends::File>(),
     ServiceType::of::<backends::Object>(),
     ServiceType::of::<backends::Pcie>(),
+    ServiceType::of::<fabrics::Borrowed>(),
     ServiceType::of::<fabrics::Remote>(),
 ];

@@ -13,6 +13,7 @@ mod init;
 mod member;
 mod new_service;
 mod pools;
+mod rack;
 mod run;
 mod scrub;
 mod soc;
@@ -71,6 +72,9 @@ pub enum Command {
     /// Take an array's member out of service, or let it return
     #[command(subcommand)]
     Member(member::Member),
+    /// See what the rack's nodes can spare and have lent, or end a lease
+    #[command(subcommand)]
+    Rack(rack::Rack),
     /// Wipe a store and format it
     Format(format::Format),
     /// List, pin and publish the versions of a `versioned` store
@@ -116,6 +120,7 @@ impl Command {
             Self::Upgrade(upgrade) => upgrade.run(session),
             Self::Scrub(scrub) => scrub.run(session),
             Self::Member(member) => member.run(session),
+            Self::Rack(rack) => rack.run(session),
             Self::Format(format) => format.run(session),
             Self::Version(version) => version.run(session),
             Self::Control(control) => control.run(session),

@@ -4,7 +4,7 @@ mod client;
 mod server;
 
 pub use client::{Client, connect, upgrade};
-pub(crate) use server::serve;
+pub(crate) use server::{Door, incoming, serve};
 
 /// The messages and stubs that `proto/control.proto` describes.
 pub mod api {

@@ -22,10 +22,21 @@ type Job = Box<dyn FnOnce(&Rc<Node>) + Send>;
 type Reply<T> = Result<Response<T>, Status>;
 
 /// Takes calls from tonic's tasks, which must be `Send`, to the node, which is not.
-struct Door(mpsc::UnboundedSender<Job>);
+#[derive(Clone)]
+pub struct Door(mpsc::UnboundedSender<Job>);
 
 impl Door {
-    async fn ask<T: Send + 'static>(
+    pub fn to(node: &Rc<Node>) -> Self {
+        let (node, (door, mut jobs)) = (node.clone(), mpsc::unbounded_channel::<Job>());
+        tokio::task::spawn_local(async move {
+            while let Some(job) = jobs.recv().await {
+                job(&node);
+            }
+        });
+        Self(door)
+    }
+
+    pub async fn ask<T: Send + 'static>(
         &self,
         call: impl AsyncFnOnce(&Node) -> Outcome<T> + Send + 'static,
     ) -> Reply<T> {
@@ -122,19 +133,22 @@ impl node_server::Node for Door {
     async fn upgrade_status(&self, _: Request<UpgradeStatusRequest>) -> Reply<UpgradeReply> {
         self.ask(async |node| node.upgrade(link::Request::UpgradeStatus).await).await
     }
+
+    async fn rack_status(&self, _: Request<RackStatusRequest>) -> Reply<RackStatusReply> {
+        self.ask(async |node| node.rack_status().await).await
+    }
+
+    async fn release(&self, request: Request<ReleaseRequest>) -> Reply<ReleaseReply> {
+        let name = request.into_inner().name;
+        self.ask(async move |node| node.release(&name).await.map(|()| ReleaseReply {})).await
+    }
 }
 
 /// Serves the API on `socket` from now on.
 pub fn serve(node: &Rc<Node>, socket: UnixListener) -> io::Result<()> {
-    let (socket, node) = (tokio::net::UnixListener::from_std(socket)?, node.clone());
-    let (door, mut jobs) = mpsc::unbounded_channel::<Job>();
+    let (socket, door) = (tokio::net::UnixListener::from_std(socket)?, Door::to(node));
     tokio::task::spawn_local(async move {
-        while let Some(job) = jobs.recv().await {
-            job(&node);
-        }
-    });
-    tokio::task::spawn_local(async move {
-        if let Err(error) = answer(socket, Door(door)).await {
+        if let Err(error) = answer(socket, door).await {
             tracing::error!(%error, "the control API has stopped");
         }
     });
@@ -169,14 +183,22 @@ async fn answer(
             response
         }
     });
-    let clients = futures_util::stream::unfold(socket, async |socket| {
+    let clients = incoming(socket, async |it| Ok(it.accept().await?.0));
+    Ok(tonic::transport::Server::builder().serve_with_incoming(router, clients).await?)
+}
+
+/// A listener's clients, without its errors.
+pub fn incoming<L, C>(
+    listener: L,
+    accept: impl AsyncFn(&L) -> io::Result<C>,
+) -> impl futures_util::Stream<Item = io::Result<C>> {
+    futures_util::stream::unfold((listener, accept), async |(listener, accept)| {
         loop {
-            match socket.accept().await {
-                Ok((client, _)) => return Some((io::Result::Ok(client), socket)),
+            match accept(&listener).await {
+                Ok(client) => return Some((Ok(client), (listener, accept))),
                 // Out of descriptors, most likely. Trying again at once would spin.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         }
-    });
-    Ok(tonic::transport::Server::builder().serve_with_incoming(router, clients).await?)
+    })
 }

@@ -6,6 +6,7 @@
 //! that queue's `Commands`. [`Transport`] lists them.
 
 mod auth;
+mod borrowed;
 mod host;
 #[cfg(feature = "rdma")]
 mod rdma;
@@ -15,6 +16,8 @@ mod tcp;
 #[cfg(test)]
 mod tests;
 
+pub use auth::random;
+pub use borrowed::Borrowed;
 pub use remote::Remote;
 pub use target::{Prepared, Target};
 pub use tcp::target::bind as bind_tcp;

@@ -38,8 +38,13 @@ pub struct Remote {
 }
 
 /// Under the 30 s after which Linux guests reset a controller.
-fn default_timeout() -> Interval {
+pub fn default_timeout() -> Interval {
     Interval(Duration::from_secs(20))
+}
+
+pub fn check_timeout(timeout: Interval) -> Setup {
+    let is_usable = timeout.0 >= Duration::from_millis(1);
+    is_usable.then_some(()).ok_or_else(|| SetupError::in_key("timeout", "it must be 1ms or more"))
 }
 
 impl Remote {
@@ -113,9 +118,8 @@ impl Service for Remote {
 
     fn plan(&self, plan: &mut Plan) -> Setup {
         plan.adjustable = &["timeout", "digests", "key_file", "controller_key_file", "token_file"];
-        if self.timeout.0 < Duration::from_millis(1) {
-            return Err(SetupError::in_key("timeout", "it must be 1ms or more"));
-        } else if let Some(blob) = self.blob()? {
+        check_timeout(self.timeout)?;
+        if let Some(blob) = self.blob()? {
             return blob.plan(plan);
         } else if self.size.is_some_and(|size| size.0 < 4096) {
             return Err(SetupError::in_key("size", "it must be 4 KiB or more"));

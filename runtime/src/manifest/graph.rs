@@ -110,14 +110,7 @@ pub(super) fn plan(
         let below = draft.below.iter().map(|name| plans[name.as_str()].read_latency);
         plan.read_latency = plan.read_latency.or(below.min().flatten());
         plans.insert(&draft.name, plan.clone());
-        stores.push(StoreSpec {
-            name: draft.name.clone(),
-            type_name: draft.kind.name,
-            keys: draft.keys.clone(),
-            below: draft.below.clone(),
-            on_export_of: exported.map(|drive| drive.name.clone()),
-            plan,
-        });
+        stores.push(draft.planned(plan, exported.map(|drive| drive.name.clone())));
     }
     for drive in drives {
         drive.exported = plans[drive.on.as_str()].exports;

@@ -2,6 +2,7 @@
 
 use super::problem::{Fault, Place};
 use super::{Attach, DriveSpec, table};
+use crate::rack::Secret;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -17,6 +18,16 @@ pub struct AllowedHost {
     pub key_file: Option<PathBuf>,
     /// The key that the drive proves in return, if the host asks.
     pub controller_key_file: Option<PathBuf>,
+    /// For a node that has borrowed the drive: what both keys come from.
+    #[serde(skip)]
+    pub lease: Option<Secret>,
+}
+
+impl AllowedHost {
+    pub(super) fn borrower(secret: &Secret) -> Self {
+        let (nqn, lease) = (secret.host_nqn(), Some(secret.clone()));
+        Self { nqn, key_file: None, controller_key_file: None, lease }
+    }
 }
 
 /// The two ways to write one, for the schema.

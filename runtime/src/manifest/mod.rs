@@ -10,6 +10,7 @@ mod graph;
 mod hosts;
 mod node;
 mod problem;
+mod rack;
 pub mod schema;
 mod sharing;
 mod source;
@@ -22,6 +23,7 @@ pub use attach::Attach;
 pub use drives::DriveSpec;
 pub use node::NodeSettings;
 pub use problem::{Problem, printable, suggest};
+pub use rack::RackSettings;
 pub use source::Source;
 pub use stores::{StoreSpec, find_type};
 
@@ -49,16 +51,21 @@ type Earlier<'a> = Option<&'a dyn Fn(&str) -> Plan>;
 #[derive(Clone, Debug, Serialize)]
 pub struct Manifest {
     pub node: NodeSettings,
+    pub rack: Option<RackSettings>,
     /// Each comes after all that are below it.
     pub stores: Vec<StoreSpec>,
     pub drives: Vec<DriveSpec>,
+    /// Those of `drives` that are no part of the text, but lent to other nodes.
+    #[serde(skip)]
+    pub loans: Vec<crate::rack::Loan>,
     #[serde(skip)]
     pub source: Source,
 }
 
 impl PartialEq for Manifest {
     fn eq(&self, other: &Self) -> bool {
-        (&self.node, &self.stores, &self.drives) == (&other.node, &other.stores, &other.drives)
+        (&self.node, &self.rack, &self.stores, &self.drives)
+            == (&other.node, &other.rack, &other.stores, &other.drives)
     }
 }
 
@@ -102,7 +109,7 @@ impl Manifest {
         earlier: Earlier,
     ) -> Result<Self, Fault> {
         let top = Place::default();
-        table::refuse_unknown(&top, &root, &["node", "store", "drive"], "a manifest")?;
+        table::refuse_unknown(&top, &root, &["node", "rack", "store", "drive"], "a manifest")?;
         let node = NodeSettings::read(root["node"].take())?;
         let mut drafts = Vec::new();
         for (name, keys) in table::named("store", root["store"].take(), MAX_STORES)? {
@@ -118,7 +125,8 @@ impl Manifest {
         if earlier.is_none() {
             sharing::check(&drafts, &stores, &drives)?;
         }
-        Ok(Self { node, stores, drives, source: source.clone() })
+        let rack = RackSettings::read(root["rack"].take(), &stores)?;
+        Ok(Self { node, rack, stores, drives, loans: Vec::new(), source: source.clone() })
     }
 
     pub fn store(&self, name: &str) -> Option<&StoreSpec> {

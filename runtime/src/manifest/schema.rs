@@ -1,7 +1,7 @@
 //! The keys of each table, as the structs that they fill in describe them.
 
-use super::NodeSettings;
 use super::drives::DriveKeys;
+use super::{NodeSettings, RackSettings};
 use leap_sdk::ServiceType;
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
@@ -140,6 +140,7 @@ pub fn json_schema(types: &[ServiceType]) -> Value {
         "additionalProperties": false,
         "properties": {
             "node": closed(NodeSettings::json_schema),
+            "rack": closed(RackSettings::json_schema),
             "store": { "type": "object", "additionalProperties": { "oneOf": stores } },
             "drive": { "type": "object", "additionalProperties": drive },
         },

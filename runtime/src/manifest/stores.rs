@@ -109,6 +109,11 @@ impl Draft {
             .parse(&self.keys, move |name| Ok(planned(name, sizes.get(name).copied().flatten())))
     }
 
+    pub fn planned(&self, plan: Plan, on_export_of: Option<String>) -> StoreSpec {
+        let (name, keys, below) = (self.name.clone(), self.keys.clone(), self.below.clone());
+        StoreSpec { name, type_name: self.kind.name, keys, below, on_export_of, plan }
+    }
+
     /// Where it names the store `below`: the last time, if it does so twice.
     pub fn place_of(&self, below: &str) -> Place {
         let keys = schema::keys(self.kind.schema);

@@ -3,7 +3,7 @@
 mod families;
 
 use crate::control::api::StatusReply;
-use futures_util::{StreamExt, stream};
+use futures_util::StreamExt;
 use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -11,7 +11,7 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use std::convert::Infallible;
 use std::time::Duration;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 
 /// Further clients wait in the kernel, so that they cannot use up the node's descriptors.
 const MAX_CLIENTS: usize = 64;
@@ -20,7 +20,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Answers scrapes with what `status` gives, until the future is dropped.
 pub async fn serve<F: Future<Output = StatusReply>>(listener: TcpListener, status: impl Fn() -> F) {
-    let clients = stream::repeat(()).then(|()| accept(&listener));
+    let clients = crate::control::incoming(listener, async |it| Ok(it.accept().await?.0));
+    let clients = clients.filter_map(async |client| client.ok());
     let converse = |client| {
         let service = service_fn(|request| answer(request, &status));
         let connection =
@@ -29,16 +30,6 @@ pub async fn serve<F: Future<Output = StatusReply>>(listener: TcpListener, statu
         async { drop(tokio::time::timeout(PATIENCE, connection).await) }
     };
     clients.for_each_concurrent(MAX_CLIENTS, converse).await;
-}
-
-async fn accept(listener: &TcpListener) -> TcpStream {
-    loop {
-        match listener.accept().await {
-            Ok((client, _)) => return client,
-            // Out of descriptors, most likely. Trying again at once would spin.
-            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-        }
-    }
 }
 
 async fn answer<F: Future<Output = StatusReply>>(

@@ -39,7 +39,8 @@ impl Node {
     pub(super) async fn read_manifest(&self) -> Outcome<Graph> {
         let (path, types) = (self.graph().manifest.source.path().to_owned(), self.types.clone());
         let load = tokio::task::spawn_blocking(move || Manifest::load(&path, &types));
-        Ok(Graph::new(load.await.map_err(Failure::refused)??))
+        let manifest = load.await.map_err(Failure::refused)??;
+        Ok(Graph::new(manifest.with_loans(self.state.loans(), &self.types)?))
     }
 
     /// Refuses a request that was meant for another manifest with the same state folder.

@@ -14,6 +14,7 @@ impl Changes {
         let is_shown = |layer: &Layer| layer.store().is_some() || layer.front().is_some();
         let gone = old.layers.iter().rev().filter(|it| is_shown(it) && new.get(&it.name).is_none());
         let mut lines = Vec::from_iter(gone.map(|layer| format!("remove {layer}")));
+        lines.extend((old.manifest.rack != new.manifest.rack).then(|| "change [rack]".into()));
         let hopeful = new.among(&self.changed).into_iter().filter(|layer| self.may_update(layer));
         let surely_opened = self.to_open(&hopeful.map(|layer| layer.name.clone()).collect());
         let perhaps_opened = self.to_open(&Names::new());

@@ -64,7 +64,11 @@ impl Node {
         let formatted = standing_only_on(&graph, store);
         self.refuse_hosts(&graph, &formatted)?;
         self.blame.inspect(|ledger| formatted.iter().for_each(|store| ledger.pardon(store)));
-        let changes = Changes { fresh: formatted.clone(), formatted, ..Changes::none(&graph) };
+        // A borrower must find its volume gone, and not blank.
+        let mut loans = graph.manifest.loans.clone();
+        loans.retain(|loan| !formatted.contains(&loan.pool));
+        let new = Graph::new(graph.manifest.clone().with_loans(loans, &self.types)?).into();
+        let changes = Changes { new, fresh: formatted.clone(), formatted, ..Changes::none(&graph) };
         self.reconcile(&changes).await?;
         Ok(store_names(&graph, &changes.formatted))
     }
@@ -97,8 +101,10 @@ impl Node {
                 is_known: false,
                 patience,
             };
-            outcome =
-                self.open_layer(layer, how).await.map_err(|error| graph.failure(layer, error));
+            outcome = self
+                .open_layer(graph, layer, how)
+                .await
+                .map_err(|error| graph.failure(layer, error));
             if outcome.is_err() {
                 break;
             }
@@ -112,6 +118,7 @@ impl Node {
             }
         }
         outcome?;
+        self.state.forget_loans_in(&formatted);
         self.state.commit_layers(opened.clone()).await?;
         self.settle(&opened);
         Ok(store_names(graph, &formatted))

@@ -49,6 +49,11 @@ impl Layer {
         if let Kind::Front(front) = &self.kind { Some(front) } else { None }
     }
 
+    /// Whether it is a `rack` store.
+    pub fn is_borrowed(&self) -> bool {
+        self.type_name() == crate::rack::STORE_TYPE
+    }
+
     pub fn type_name(&self) -> &'static str {
         match &self.kind {
             Kind::Store(store) => store.type_name,

@@ -16,7 +16,10 @@ pub fn withhold_drives(state: &State, graph: &Graph) {
     if state.note_boot(leap_os::boot_id()) {
         let harmed = graph.and_above(&state.holding_writes() & &graph.names());
         let is_exposed = |drive: &&DriveSpec| {
-            drive.sockets().count() < drive.attach.len() && harmed.contains(&front_of(&drive.name))
+            // A borrower makes every write durable.
+            drive.allow_hosts.iter().flatten().all(|host| host.lease.is_none())
+                && drive.sockets().count() < drive.attach.len()
+                && harmed.contains(&front_of(&drive.name))
         };
         withheld.extend(graph.manifest.drives.iter().filter(is_exposed).map(|it| it.name.clone()));
     }

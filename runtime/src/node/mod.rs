@@ -6,6 +6,7 @@
 
 mod attachments;
 mod blame;
+mod borrowing;
 mod changes;
 mod closing;
 mod commands;
@@ -20,6 +21,7 @@ mod graph;
 mod image;
 mod instances;
 mod kept;
+mod lending;
 mod lost_writes;
 mod monitor;
 mod opening;
@@ -27,6 +29,7 @@ mod placement;
 mod platform;
 mod ports;
 mod proxy;
+mod rack;
 mod reconcile;
 mod run;
 mod start;
@@ -73,6 +76,8 @@ pub(crate) struct Node {
     lacks_ports: Cell<bool>,
     transfers: RefCell<Vec<Rc<transfers::Transfer>>>,
     turns: turns::Turns,
+    /// Has this node's notice posted again soon.
+    rack_changed: tokio::sync::Notify,
     /// This runtime or an earlier one has been ready.
     has_served: Cell<bool>,
     restarts: u64,
@@ -125,6 +130,7 @@ impl Node {
             attachments,
             transfers: RefCell::default(),
             turns,
+            rack_changed: Default::default(),
             has_served,
             restarts: 0,
             started: Instant::now(),

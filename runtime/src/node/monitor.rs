@@ -85,7 +85,7 @@ impl Node {
             let name = layer.name.clone();
             self.tell_every_core(move || drop(super::instances::remove(&name)));
             let patience = self.turns.patience(Duration::ZERO, Duration::MAX);
-            match self.open_layer(layer, Opening::again(home, patience)).await {
+            match self.open_layer(&graph, layer, Opening::again(home, patience)).await {
                 Err(error) => self.stand_in(layer, home, &error).await,
                 Ok(()) => {
                     tracing::info!(layer = layer.to_string(), "has opened, and serves again");

@@ -8,6 +8,7 @@ use super::platform::World;
 use super::turns::Patience;
 use super::{Node, Opened};
 use crate::manifest::find_type;
+use crate::rack::RECORD;
 use futures_util::future::join_all;
 use leap_sdk::{Geometry, Setup, SetupError, Size, Store};
 use std::sync::Arc;
@@ -40,10 +41,21 @@ impl Opening {
 impl Node {
     /// Opens a layer on each of its cores. What it records stays staged, and what it did can be
     /// undone, until it is committed. An error leaves nothing behind.
-    pub(super) async fn open_layer(&self, layer: &Arc<Layer>, how: Opening) -> Setup {
+    pub(super) async fn open_layer(
+        &self,
+        graph: &Graph,
+        layer: &Arc<Layer>,
+        how: Opening,
+    ) -> Setup {
         self.state.stage(layer, how.afresh);
         let mut open = Opened::at(how.home, Geometry::new(0, 512));
-        let outcome = self.open_instances(layer, &how, &mut open).await;
+        let outcome = async {
+            if layer.is_borrowed() {
+                self.stage_lease(graph, layer, &how).await?;
+            }
+            self.open_instances(layer, &how, &mut open).await
+        };
+        let outcome = outcome.await;
         if outcome.is_ok() {
             self.state.stage_geometry(&layer.name, open.geometry);
             self.open.borrow_mut().insert(layer.name.clone(), open);
@@ -52,6 +64,14 @@ impl Node {
             self.undo(&layer.name).await;
         }
         outcome
+    }
+
+    /// Formatting a `rack` store gives it a new volume, so that it works with the lender gone.
+    async fn stage_lease(&self, graph: &Graph, layer: &Layer, how: &Opening) -> Setup {
+        let borrow = Box::pin(self.borrow(graph, layer, how.must_format));
+        let lease = how.patience.clone().on_control_thread(borrow).await;
+        let lease = lease.ok_or_else(|| SetupError::new("finding a lender took too long"))??;
+        Ok(self.state.save_record(&layer.name, RECORD, serde_json::to_value(lease)?).await?)
     }
 
     async fn open_instances(&self, layer: &Arc<Layer>, how: &Opening, open: &mut Opened) -> Setup {
@@ -103,7 +123,8 @@ impl Node {
         }
         open.geometry = shown.unwrap_or(open.geometry);
         // A store with a format of its own has just been made afresh. Others show what they did.
-        if how.wipe && (layer.below.is_empty() || !order.world.knows_formats.load(Relaxed)) {
+        let is_new = !layer.below.is_empty() && order.world.knows_formats.load(Relaxed);
+        if how.wipe && !is_new && !layer.is_borrowed() {
             self.cores.run(open.home, move || instances::wipe(order)).await?;
         }
         match (self.state.geometry(&layer.name).filter(|_| how.is_known), open.geometry) {
@@ -161,7 +182,9 @@ impl Node {
             for layer in component.into_iter().filter(|layer| self.opened(&layer.name).is_none()) {
                 let (home, patience) =
                     (homes[&layer.name], self.turns.patience(GRACE, Duration::MAX));
-                if let Err(error) = self.open_layer(layer, Opening::again(home, patience)).await {
+                if let Err(error) =
+                    self.open_layer(&graph, layer, Opening::again(home, patience)).await
+                {
                     self.stand_in(layer, home, &error).await;
                 }
                 opened.insert(layer.name.clone());

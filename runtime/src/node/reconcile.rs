@@ -47,6 +47,7 @@ impl Node {
         self.serve_ports(progress.ports).await;
         self.detach_unwanted(&changes.new).await;
         self.forget(unowned).await;
+        self.rack_changed.notify_one();
         Ok(())
     }
 
@@ -120,7 +121,7 @@ impl Node {
                     is_known: !is_fresh,
                     patience: patience.clone(),
                 };
-                match self.open_layer(layer, how).await {
+                match self.open_layer(&changes.new, layer, how).await {
                     Ok(()) => {}
                     // It was no better before, so it is no reason to refuse other changes.
                     Err(error)

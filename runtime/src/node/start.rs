@@ -41,16 +41,20 @@ impl Start<'_> {
         self.glue.ready();
         node.spawn(async |node| node.report_overdue().await);
         node.spawn(async |node| node.retry_failed().await);
+        let door = control::Door::to(&node);
+        node.spawn(async |node| node.join_rack(door).await);
+        node.spawn(async |node| node.tend_leases().await);
         Ok(node)
     }
 
     /// Applies the manifest to an empty node. If that fails, nothing is left of it.
     async fn first(&self, manifest: &Path) -> Outcome<Rc<Node>> {
-        let graph = Graph::new(Manifest::load(manifest, self.types)?);
-        let folder = graph.manifest.state_folder();
+        let manifest = Manifest::load(manifest, self.types)?;
+        let folder = manifest.state_folder();
         let state = State::load(Folder::lock(&folder).await?, &folder)?;
         let apply = async {
-            state.check_owner(&graph.manifest)?;
+            state.check_owner(&manifest)?;
+            let graph = Graph::new(manifest.with_loans(state.loans(), self.types)?);
             super::lost_writes::withhold_drives(&state, &graph);
             let socket = state.folder.listen(&folder, self.glue).await?;
             let node = self.node(graph.emptied(), state.clone()).await?;
@@ -74,6 +78,7 @@ impl Start<'_> {
         let state = State::load(folder, Path::new("the state folder"))?;
         let applied =
             Manifest::from_applied(manifest, &state.applied(), self.types, &|it| state.plan(it))?;
+        let applied = applied.with_loans(state.loans(), self.types)?;
         let failed_before = state.failed();
         let node = self.node(Graph::new(applied), state).await?;
         self.begin_serving(&node);
@@ -134,7 +139,7 @@ impl Start<'_> {
     }
 }
 
-async fn listen(address: &str) -> std::io::Result<TcpListener> {
+pub(super) async fn listen(address: &str) -> std::io::Result<TcpListener> {
     let Some(host) = crate::soc::host() else { return TcpListener::bind(address).await };
     TcpListener::from_std(host.borrow::<()>(crate::soc::Ask::ListenTcp(address.into()))?.1.into())
 }

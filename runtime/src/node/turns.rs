@@ -1,6 +1,5 @@
 //! One change at a time, without letting a store that is stuck hold up the change that frees it.
 
-use leap_executor::sleep;
 use leap_sdk::task::race;
 use std::time::Duration;
 use tokio::sync::{Mutex, MutexGuard, watch};
@@ -40,7 +39,19 @@ impl Turns {
 
 impl Patience {
     /// Runs `work` on this loop, and drops it if patience runs out.
-    pub async fn with<T>(mut self, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn with<T>(self, work: impl Future<Output = T>) -> Option<T> {
+        self.timed_by(leap_executor::sleep, work).await
+    }
+
+    pub async fn on_control_thread<T>(self, work: impl Future<Output = T>) -> Option<T> {
+        self.timed_by(tokio::time::sleep, work).await
+    }
+
+    async fn timed_by<T, S: Future<Output = ()>>(
+        mut self,
+        sleep: fn(Duration) -> S,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
         let wanted = async {
             sleep(self.grace).await;
             drop(self.waiting.wait_for(|&count| count > 0).await);

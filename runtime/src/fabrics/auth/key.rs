@@ -64,6 +64,11 @@ impl Keys {
         self.controller.is_some()
     }
 
+    pub fn of_lease(secret: &crate::rack::Secret) -> Self {
+        let key = |purpose| Key { secret: secret.derive(purpose).into(), transform: None };
+        Self { host: key("host key"), controller: Some(key("controller key")) }
+    }
+
     /// There are none without a host's key.
     pub fn read(host: Option<&Path>, controller: Option<&Path>) -> Setup<Option<Self>> {
         let Some(host) = host else { return Ok(None) };

@@ -20,6 +20,9 @@ impl Hosts {
     pub fn read(drive: &DriveSpec) -> Setup<Self> {
         let Some(allowed) = &drive.allow_hosts else { return Ok(Self(None)) };
         let hosts = allowed.iter().map(|host| {
+            if let Some(secret) = &host.lease {
+                return Ok((host.nqn.clone(), Some(Keys::of_lease(secret))));
+            }
             let keys = Keys::read(host.key_file.as_deref(), host.controller_key_file.as_deref());
             keys.map(|keys| (host.nqn.clone(), keys)).map_err(|mut error| {
                 error.key = Some("allow_hosts".into());

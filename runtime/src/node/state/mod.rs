@@ -1,9 +1,12 @@
 //! What the node remembers. It is one file, so that a change takes effect whole or not at all.
 
+mod leases;
+
 use super::folder::Folder;
 use super::graph::{Graph, Layer, Names};
 use super::{Failure, Outcome};
 use crate::manifest::Manifest;
+use crate::rack::{Lease, Loan};
 use leap_sdk::{Geometry, Plan};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -30,6 +33,11 @@ struct Saved {
     /// The drives that remote hosts are kept out of. See [`super::lost_writes`].
     #[serde(default)]
     withheld: BTreeSet<String>,
+    /// What it has lent, and what it has borrowed.
+    #[serde(default)]
+    loans: Vec<Loan>,
+    #[serde(default)]
+    leases: Vec<Lease>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -259,6 +267,7 @@ impl State {
     pub async fn commit_layers(self: &Arc<Self>, layers: Names) -> io::Result<()> {
         self.save(false, move |Contents { saved, staged }| {
             saved.layers.extend(layers.iter().filter_map(|name| staged.remove_entry(name)));
+            saved.adopt_leases();
         })
         .await
     }
@@ -267,12 +276,13 @@ impl State {
     /// prefixes of the memory that nothing owns now.
     pub async fn commit_graph(self: &Arc<Self>, graph: &Graph) -> io::Result<Vec<String>> {
         let (names, text) = (graph.names(), graph.manifest.source.text().to_owned());
-        let owner = owner(&graph.manifest);
+        let (owner, loans) = (owner(&graph.manifest), graph.manifest.loans.clone());
         self.save(true, move |Contents { saved, staged }| {
-            (saved.manifest, saved.applied) = (owner, text);
+            (saved.manifest, saved.applied, saved.loans) = (owner, text, loans);
             let before = saved.layers.clone();
             saved.layers.extend(staged.drain());
             saved.layers.retain(|name, _| names.contains(name));
+            saved.adopt_leases();
             let is_gone = |name, id| saved.layers.get(name).is_none_or(|known| known.id != id);
             let gone = before.iter().filter(|(name, known)| is_gone(*name, known.id));
             gone.map(|(_, known)| memory_prefix(known)).collect()
