@@ -12,8 +12,10 @@ mod node;
 mod ports;
 mod process;
 mod program;
+pub mod rack;
 pub mod soc_vm;
 pub mod stacks;
+pub mod usage;
 mod wait;
 
 pub use guest::{Guest, RunningGuest};

@@ -32,6 +32,8 @@ needs! {
         Source::Debian(&["gcc-aarch64-linux-gnu", "libc6-dev-arm64-cross", "qemu-user-static"]);
     ARM64_RUST: "Rust's library for ARM64", Source::Script(&["arm64-rust"]);
     QEMU_IMG: "qemu-img", Source::Debian(&["qemu-utils"]);
+    ETCD: "etcd", Source::Unpacked(&["etcd-server"]);
+    IPROUTE: "ip, to make network namespaces", Source::Debian(&["iproute2"]);
     OPENSSL: "OpenSSL, to make a certificate", Source::Debian(&["openssl"]);
 }
 
@@ -39,7 +41,12 @@ needs! {
 pub const FOR_SOAK: &[Need] = &[
     Need { what: "the tools that build Linux", source: Source::Debian(&["bc", "bison", "flex"]) },
     ARM64_64K_KERNEL,
+    PACKAGING,
 ];
+pub const PACKAGING: Need = Need {
+    what: "the tools that check a package",
+    source: Source::Debian(&["lintian", "systemd"]),
+};
 pub const ARM64_64K_KERNEL: Need = Need {
     what: "an ARM64 kernel with 64 KiB pages",
     source: Source::Script(&["arm64-64k-kernel"]),

@@ -2,6 +2,7 @@
 
 mod commands;
 mod controller;
+mod deploy;
 mod fabrics;
 mod guest;
 mod guest_field_reports;
@@ -14,8 +15,10 @@ mod operations;
 mod placements;
 mod pools;
 mod priority;
+mod rack;
 mod raw_host;
 mod rdma;
 mod recovery;
+mod soak;
 mod stores;
 mod zoned;

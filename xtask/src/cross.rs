@@ -18,11 +18,14 @@ pub struct Options {
     /// Optimise it
     #[arg(long)]
     pub release: bool,
+    /// Build it for a card: with RDMA, and so on the card's own libraries
+    #[arg(long)]
+    pub rdma: bool,
 }
 
 impl Options {
     pub fn arm64(release: bool) -> Self {
-        Self { arch: "aarch64".into(), release }
+        Self { arch: "aarch64".into(), release, rdma: false }
     }
 
     fn target(&self) -> String {
@@ -56,19 +59,31 @@ impl Options {
             .env("CARGO_TARGET_DIR", &folder)
             .env("CARGO_BUILD_BUILD_DIR", &folder)
             .env(setting("LINKER"), format!("{}-linux-gnu-gcc", self.arch))
-            .env(setting("RUNNER"), format!("qemu-{}-static", self.arch))
+            .env(setting("RUNNER"), format!("qemu-{}-static", self.arch));
+        if !self.rdma {
             // A SoC VM has no libraries for another processor.
-            .env(setting("RUSTFLAGS"), "-C target-feature=+crt-static");
+            command.env(setting("RUSTFLAGS"), "-C target-feature=+crt-static");
+        }
         Ok(command)
+    }
+
+    /// Returns the program's path.
+    pub fn compile(&self) -> Result<PathBuf> {
+        let features = self.rdma.then_some("--features=rdma");
+        process::run(self.cargo("build")?.args(["--package", "leap"]).args(features))?;
+        Ok(target_folder()?.join("cross").join(self.target()).join(self.profile()).join("leap"))
+    }
+
+    fn profile(&self) -> &'static str {
+        if self.release { "release" } else { "debug" }
     }
 
     /// Puts the program where `leap run --soc-vm` looks for it: beside the host's own.
     pub fn build(&self) -> Result<()> {
-        process::run(self.cargo("build")?.args(["--package", "leap"]))?;
-        let (folder, profile) = (target_folder()?, if self.release { "release" } else { "debug" });
-        let built = folder.join("cross").join(self.target()).join(profile).join("leap");
-        let program = folder.join(profile).join(format!("leap-{}", self.arch));
-        std::fs::create_dir_all(folder.join(profile))?;
+        let (built, folder) = (self.compile()?, target_folder()?.join(self.profile()));
+        let program =
+            folder.join(format!("leap-{}{}", self.arch, if self.rdma { "-rdma" } else { "" }));
+        std::fs::create_dir_all(folder)?;
         std::fs::copy(built, &program)?;
         eprintln!("Built {}", program.display());
         Ok(())
@@ -81,6 +96,6 @@ impl Options {
     }
 }
 
-fn target_folder() -> Result<PathBuf> {
+pub fn target_folder() -> Result<PathBuf> {
     Ok(std::env::current_exe()?.ancestors().nth(2).context("no target folder")?.into())
 }

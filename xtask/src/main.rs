@@ -4,6 +4,7 @@
 mod bench;
 mod cross;
 mod install;
+mod package;
 #[cfg(feature = "measure")]
 mod papers;
 mod process;
@@ -27,6 +28,8 @@ enum Task {
     Install,
     /// Build `leap` for another processor, as a SoC VM or a card needs it
     Cross(cross::Options),
+    /// Build a .deb and a tarball for each processor, in target/packages
+    Package(package::Options),
     /// Measure speed, beside any peers
     Bench(bench::Options),
     /// Run the papers' experiments again, and rewrite docs/papers.md
@@ -40,6 +43,7 @@ fn main() -> anyhow::Result<()> {
         Task::Test(options) => test::run(options),
         Task::Install => install::run(),
         Task::Cross(options) => options.build(),
+        Task::Package(options) => package::run(options),
         Task::Papers(options) => papers::run(options),
         Task::Soak(options) => soak::run(options),
         Task::Bench(options) => bench::run(options),

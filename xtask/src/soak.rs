@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// How long to go on
+    /// How long the simulator goes on, and then a real node
     #[arg(long, default_value_t = 60)]
     seconds: u64,
     /// Where to start [default: from the clock, so that each run covers new ground]
@@ -36,5 +36,9 @@ pub fn run(options: Options) -> Result<()> {
          {power_cuts} power cuts"
     );
     let is_replay = std::env::var_os("LEAP_SEED").is_some();
-    if options.simulator_only || is_replay { Ok(()) } else { crate::test::run_slow() }
+    if options.simulator_only || is_replay {
+        Ok(())
+    } else {
+        crate::test::run_slow(options.seconds)
+    }
 }

@@ -16,16 +16,17 @@ pub struct Options {
 }
 
 pub fn run(options: Options) -> Result<()> {
-    run_tests(&options.arguments, false)
+    run_tests(&options.arguments, None)
 }
 
-/// The system tests that are marked `#[ignore]`, being too slow for CI.
+/// The tests that are marked `#[ignore]`, being too slow for CI. One goes on for `seconds`.
 #[cfg(feature = "measure")]
-pub fn run_slow() -> Result<()> {
-    run_tests(&["--ignored".into()], true)
+pub fn run_slow(seconds: u64) -> Result<()> {
+    run_tests(&["--ignored".into()], Some(seconds))
 }
 
-fn run_tests(arguments: &[String], is_soak: bool) -> Result<()> {
+fn run_tests(arguments: &[String], soak_seconds: Option<u64>) -> Result<()> {
+    let is_soak = soak_seconds.is_some();
     let missing = [install_all(ALL), install_all(if is_soak { FOR_SOAK } else { &[] })].concat();
     ensure!(missing.is_empty() || !under_ci(), "under CI nothing may be missing: {missing:#?}");
     let skip_list = tempfile::NamedTempFile::new()?;
@@ -36,7 +37,8 @@ fn run_tests(arguments: &[String], is_soak: bool) -> Result<()> {
         cargo()
             .arg("test")
             .args(WHOLE_SELECTION)
-            .args(is_soak.then_some("--test=system"))
+            .args(is_soak.then_some("--tests"))
+            .envs(soak_seconds.map(|it| ("LEAP_SOAK_SECONDS", it.to_string())))
             .args(["--no-fail-fast", "--"])
             .args(arguments)
             .env(SKIP_LIST_VARIABLE, skip_list.path()),

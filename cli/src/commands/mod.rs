@@ -10,6 +10,7 @@ mod format;
 mod hypervisor;
 mod images;
 mod init;
+mod manuals;
 mod member;
 mod new_service;
 mod pools;
@@ -88,6 +89,11 @@ pub enum Command {
     Schema,
     /// Write a crate that adds a type of your own
     NewService(new_service::NewService),
+    /// Print the script that completes `leap` commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder, for a package
+    #[command(hide = true)]
+    ManPages { folder: std::path::PathBuf },
     /// What `run` starts as its child
     #[command(hide = true)]
     Runtime(card::Card),
@@ -127,6 +133,8 @@ impl Command {
             Self::Types(types) => types.run(session),
             Self::Schema => types::schema(session),
             Self::NewService(new) => new.run(session),
+            Self::Completions { shell } => manuals::completions(shell),
+            Self::ManPages { folder } => manuals::man_pages(&folder),
             Self::Runtime(card) => card.apply().and_then(|()| run::runtime(session)),
             Self::Door(glue) => glue.door(),
             Self::Soc(process) => process.run(session),

@@ -26,7 +26,7 @@ static HELPER: LazyLock<Handle> = LazyLock::new(|| {
 });
 
 /// A thread that a loop starts would otherwise compete for that loop's CPU.
-fn unpin() {
+pub fn unpin() {
     let _ = sched_getaffinity(Some(getpid())).and_then(|cpus| sched_setaffinity(None, &cpus));
 }
 

@@ -12,6 +12,6 @@ pub mod zoned;
 
 pub use file::lock::image_is_in_use;
 pub use file::{File, HostImage, ImageQuestion, Wanted as WantedImage};
-pub use helper::unblock;
+pub use helper::{unblock, unpin};
 pub use object::Object;
 pub use pcie::{Pcie, ssd_refusal};

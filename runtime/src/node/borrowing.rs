@@ -57,10 +57,12 @@ impl Node {
             }
             outcome
         };
-        // Nodes start in any order, but an operator who applies a change wants to hear.
-        let is_outage = !self.has_served.get();
-        let placed = place(terms, &avoid, notices, ask).await;
-        placed.map_err(|problem| SetupError { is_outage, ..SetupError::new(problem) })
+        place(terms, &avoid, notices, ask).await.map_err(|problem| {
+            let mut error = SetupError::new(problem);
+            // Nodes start in any order, but an operator who applies a change wants to hear.
+            error.is_outage = !self.has_served.get();
+            error
+        })
     }
 
     /// Those that hold any part of another member of an array that this store is in.

@@ -134,6 +134,7 @@ impl Drop for Reserved {
 static COLLAPSER: LazyLock<SyncSender<(Weak<Reserved>, usize)>> = LazyLock::new(|| {
     let (sender, pages) = sync_channel::<(Weak<Reserved>, usize)>(4096);
     let _ = std::thread::Builder::new().name("huge pages".into()).spawn(|| {
+        crate::backends::unpin();
         for (reserved, start) in pages {
             let Some(_mapped) = reserved.upgrade() else { continue };
             // SAFETY: the range is inside the mapping, and its contents stay as they are.

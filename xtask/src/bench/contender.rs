@@ -2,11 +2,12 @@
 
 use super::cases::{Case, DRIVE};
 use super::peer::Peer;
-use super::{INITIATOR_CPU, fio, simulator, usage};
+use super::{INITIATOR_CPU, fio, simulator};
 use anyhow::{Result, ensure};
 use leap_initiator::load::{self, Report};
 use leap_initiator::{Controller, Disk};
 use leap_tests::Node;
+use leap_tests::usage;
 use rustix::thread::{CpuSet, sched_setaffinity};
 use std::io;
 use std::path::PathBuf;
@@ -44,7 +45,11 @@ impl Contender<'_> {
                 sample(node.path(socket), &[], &fill).map(drop)
             }
             _ => self.run(&fill).map(drop),
+        }?;
+        if let Self::Leap { node, .. } = self {
+            wait_for_rest(node);
         }
+        Ok(())
     }
 
     pub fn turn(&self, options: &load::Options, duration: Duration) -> Result<Sample> {
@@ -72,10 +77,23 @@ impl Contender<'_> {
     }
 }
 
+/// A `memory` store turns what was written into huge pages in the background. That work would
+/// otherwise fall into some contender's turn.
+pub fn wait_for_rest(node: &Node) {
+    let pids = [node.runtime_pid()];
+    for _ in 0..100 {
+        let before = usage::cpu_time(&pids);
+        std::thread::sleep(Duration::from_millis(100));
+        if usage::cpu_time(&pids) - before <= Duration::from_millis(10) {
+            return;
+        }
+    }
+}
+
 pub fn sample(target: PathBuf, pids: &[u32], options: &load::Options) -> Result<Sample> {
-    let before = usage::cpu_time(pids)?;
+    let before = usage::cpu_time(pids);
     let report = run_pinned(target, options.clone())?;
-    let cpu = usage::cpu_time(pids)? - before;
+    let cpu = usage::cpu_time(pids) - before;
     ensure!(report.is_clean(), "{}", report.findings.problems.join("; "));
     let commands = (report.reads + report.writes) as f64;
     Ok(Sample {

@@ -1,8 +1,9 @@
 //! What a node costs while its guest does nothing.
 
 use super::cases::DRIVE;
-use super::{table, usage};
+use super::table;
 use anyhow::Result;
+use leap_tests::usage;
 use leap_tests::{Guest, Node, needs};
 use std::time::{Duration, Instant};
 
@@ -25,10 +26,10 @@ pub fn measure(node: &Node, duration: Duration) -> Result<()> {
     let guest = Guest::new(SCRIPT).drive(node, DRIVE).start();
     guest.wait_for("idle");
     let pids = [node.pid(), node.runtime_pid()];
-    let (start, before) = (Instant::now(), usage::cpu_time(&pids)?);
+    let (start, before) = (Instant::now(), usage::cpu_time(&pids));
     std::thread::sleep(duration.max(SHORTEST));
-    let percent = 100.0 * (usage::cpu_time(&pids)? - before).div_duration_f64(start.elapsed());
-    let mib = usage::resident_bytes(&pids)? as f64 / f64::from(1 << 20);
+    let percent = 100.0 * (usage::cpu_time(&pids) - before).div_duration_f64(start.elapsed());
+    let mib = usage::resident_bytes(&pids) as f64 / f64::from(1 << 20);
     anyhow::ensure!(guest.qemu().is_running(), "the guest ended while it should have idled");
     println!(
         "\n{NAME}, with a QEMU guest attached: {percent:.1}% of a core (under {GOAL_PERCENT}%: {}), \

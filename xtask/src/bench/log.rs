@@ -1,9 +1,10 @@
 //! `csal` at 16 TB, and `ftl` on one core and two.
 
 use super::cases::DRIVE;
-use super::{sample, table, usage};
+use super::{sample, table};
 use anyhow::{Context, Result, ensure};
 use leap_initiator::load::{self, Pattern};
+use leap_tests::usage;
 use leap_tests::{Node, wait_until};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -30,7 +31,7 @@ pub fn vast_manifest() -> String {
 pub fn measure_vast(mut node: Node, duration: Duration) -> Result<()> {
     let options = load::Options { pattern: Pattern::RandomWrite, duration, ..Default::default() };
     let iops = sample(node.path("busy.sock"), &[], &options)?.iops;
-    let mib = usage::resident_bytes(&[node.pid(), node.runtime_pid()])? as f64 / f64::from(1 << 20);
+    let mib = usage::resident_bytes(&[node.pid(), node.runtime_pid()]) as f64 / f64::from(1 << 20);
     node.kill();
     let start = Instant::now();
     node.run();

@@ -12,16 +12,17 @@ mod pause;
 mod peer;
 mod placements;
 mod pool;
+mod rack;
 mod rebuild;
+mod scale;
 mod simulator;
 mod table;
-mod usage;
 
 use crate::process::{self, cargo};
 use anyhow::{Context, Result, ensure};
 use cases::{Baseline, Case};
-use contender::Contender;
 pub use contender::sample;
+use contender::{Contender, Sample};
 use leap_tests::Node;
 use peer::Peer;
 use std::path::{Path, PathBuf};
@@ -43,6 +44,9 @@ const ALONE: &[&str] = &[
     object::NAME,
     log::VAST,
     log::CORES,
+    rack::NAME,
+    rack::LOAD,
+    scale::NAME,
 ];
 
 #[derive(clap::Args)]
@@ -136,6 +140,15 @@ pub fn run(options: Options) -> Result<()> {
         }
         log::measure_cores(&binary.with_file_name(log::PROGRAM), options.rounds, options.seconds)?;
     }
+    if options.wants(rack::NAME) {
+        rack::measure(&bench)?;
+    }
+    if options.wants(rack::LOAD) {
+        rack::measure_etcd()?;
+    }
+    if options.wants(scale::NAME) {
+        scale::measure(&bench)?;
+    }
     if options.wants(idle::NAME) {
         idle::measure(&bench.start(&cases::idle_manifest()), options.seconds)?;
     }
@@ -200,6 +213,18 @@ impl Bench<'_> {
         if case.name == pool::SNAPSHOTS {
             pool::take_snapshots(&node)?;
         }
+        let samples = self.compare(case, &contenders)?;
+        if case.name == pool::FIRST_WRITE {
+            pool::measure_copying(&node, case)?;
+        }
+        if case.name == openssl::CASE {
+            openssl::compare(&samples[0], &samples[1])?;
+        }
+        Ok(())
+    }
+
+    /// Has the contenders take turns, and prints their rows.
+    fn compare(&self, case: &Case, contenders: &[Contender]) -> Result<Vec<Vec<Sample>>> {
         let mut samples = vec![Vec::new(); contenders.len()];
         for round in 0..self.options.rounds as usize {
             // A different one goes first each round, so that drift favours none.
@@ -211,13 +236,7 @@ impl Bench<'_> {
                 samples[index].push(contenders[index].turn(&case.load, self.options.seconds)?);
             }
         }
-        table::print_case(case, &contenders, &samples);
-        if case.name == pool::FIRST_WRITE {
-            pool::measure_copying(&node, case)?;
-        }
-        if case.name == openssl::CASE {
-            openssl::compare(&samples[0], &samples[1])?;
-        }
-        Ok(())
+        table::print_case(case, contenders, &samples);
+        Ok(samples)
     }
 }

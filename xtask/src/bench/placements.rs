@@ -1,11 +1,12 @@
 //! What an I/O costs the host in each placement, and how little of that is the glue's.
 
 use super::contender::run_pinned;
-use super::{table, usage};
+use super::table;
 use crate::cross;
 use anyhow::{Result, ensure};
 use leap_initiator::load;
 use leap_tests::soc_vm::{self, ARM64, X86_64};
+use leap_tests::usage;
 use leap_tests::{Node, needs};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -53,7 +54,7 @@ fn turn(node: &Node, has_vm: bool, duration: Duration) -> Result<String> {
     if has_vm {
         glue.push(std::mem::replace(&mut runtime, soc_vm::qemu_pid(node)));
     }
-    let times = || anyhow::Ok((usage::cpu_time(&glue)?, usage::cpu_time(&[runtime])?));
+    let times = || anyhow::Ok((usage::cpu_time(&glue), usage::cpu_time(&[runtime])));
     let (start, before) = (Instant::now(), times()?);
     let report = run(options)?;
     let (after, elapsed) = (times()?, start.elapsed());

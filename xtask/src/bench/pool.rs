@@ -2,10 +2,11 @@
 
 use super::cases::{Baseline, Case, DRIVE, SOCKET, case};
 use super::contender::{Contender, run_pinned};
-use super::{table, usage};
+use super::table;
 use anyhow::{Context, Result, ensure};
 use leap_initiator::Disk;
 use leap_initiator::load::{Options, Pattern};
+use leap_tests::usage;
 use leap_tests::{Node, under_load};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
@@ -129,7 +130,7 @@ pub fn measure_opening(start: impl Fn(&str) -> Node, rounds: u32) -> Result<()> 
         node.kill_runtime();
         ensure!(disk.read(8 << 40, 4096)? == [1; 4096], "the pool has lost a write");
         seconds = seconds.max(began.elapsed().as_secs_f64());
-        mib = mib.max(usage::resident_bytes(&[node.pid(), node.runtime_pid()])? as f64 / MIB);
+        mib = mib.max(usage::resident_bytes(&[node.pid(), node.runtime_pid()]) as f64 / MIB);
     }
     println!(
         "\n{OPEN}, 16 TiB: formats and starts in {first_start:.3} s; opens after a crash in \
