@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 
 pub fn run(session: &Session) -> Outcome {
     let manifest = session.manifest()?;
-    let Manifest { node, stores, drives, source } = &manifest;
+    let Manifest { node, stores, drives, source, .. } = &manifest;
     let text = format!(
         "{}{} is valid: {} and {}",
         draw(&manifest),

@@ -63,6 +63,6 @@ fn costs(bench: &Bench, drives: usize) -> Result<[f64; 6]> {
     let runtime = node.runtime_pid();
     lap();
     leap_tests::send_signal(runtime, leap_tests::Signal::KILL);
-    guests[drives - 1].read(0, &mut [0; 512])?;
+    guests[drives - 1].read(0, 512)?;
     Ok([start, attach, status, apply, lap(), mib as f64])
 }
