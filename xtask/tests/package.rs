@@ -47,7 +47,7 @@ fn the_deb_is_sound_and_serves_a_guest_without_root() {
 
     let mut install = Command::new("unshare");
     install.args(["--mount", "sh", "-ec", INSTALL_AND_RUN, "sh"]).arg(&deb);
-    node.run_command(install.current_dir(node.folder().to_owned()));
+    node.run_command(install.current_dir(node.folder()));
     let status = fs::read_to_string(format!("/proc/{}/status", node.runtime_pid())).unwrap();
     assert!(status.contains("Uid:") && !status.contains("Uid:\t0"));
     Guest::new(r#"verify_io "$(drive 0)"; expect_quiet_kernel"#).drive(&node, "d").run();
