@@ -1,4 +1,4 @@
-//! Unix sockets that only their owner can reach, at paths of any length.
+//! Private Unix sockets, at paths of any length.
 
 use rustix::fs::{CWD, Mode, OFlags, RenameFlags, fchmod, open, renameat_with};
 use rustix::io::Errno;
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
@@ -29,6 +29,15 @@ pub struct SocketFile {
 impl SocketFile {
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Lets the folder's group connect, if the folder is set-group-ID and so meant to be shared.
+    pub fn share_like_its_folder(&self) -> io::Result<()> {
+        let folder = self.path.parent().ok_or(ErrorKind::IsADirectory)?;
+        if Mode::from_raw_mode(fs::metadata(folder)?.mode()).contains(Mode::SGID) {
+            fs::set_permissions(&self.path, fs::Permissions::from_mode(0o660))?;
+        }
+        Ok(())
     }
 
     /// Removes the socket, unless something else has taken its place.

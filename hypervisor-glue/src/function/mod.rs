@@ -69,6 +69,7 @@ impl Function {
     pub fn new(id: FunctionId, path: &Path) -> io::Result<Self> {
         let shared = Shared::new(id, path)?;
         let (listener, socket) = leap_os::listen(path)?;
+        socket.share_like_its_folder().inspect_err(|_| socket.undo())?;
         let listener =
             Watched::new(Descriptor::new(listener), Source::Function(id, Part::Listener))
                 .inspect_err(|_| socket.undo())?;

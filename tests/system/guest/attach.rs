@@ -1,7 +1,7 @@
 //! The ways of attaching a guest, and the mistakes that people make with them.
 
 use leap_tests::{Guest, Node, require, run};
-use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -49,6 +49,15 @@ fn start_unprivileged() -> Node {
     node = node.with_binary(binary);
     node.run_command(node.command(&["run"]).uid(NOBODY).gid(NOBODY));
     node
+}
+
+#[test]
+fn a_set_group_id_folder_opens_drives_to_its_group_but_not_the_control_socket() {
+    let mut node = Node::new(&manifest());
+    std::fs::set_permissions(node.folder(), PermissionsExt::from_mode(0o2750)).unwrap();
+    node.run();
+    let mode = |socket| node.path(socket).metadata().unwrap().mode() & 0o777;
+    assert_eq!([mode(AWKWARD_SOCKET), mode("leap.state/control.sock")], [0o660, 0o600]);
 }
 
 #[test]
