@@ -1,7 +1,7 @@
 //! Memory that outlives the runtime.
 
 use crate::host::KeptMemory;
-use crate::{Result, Sink, Source};
+use crate::{Result, Sink, Source, look_ahead};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering, fence};
 
@@ -78,6 +78,7 @@ impl Kept {
     /// Copies out to a read.
     #[inline]
     pub fn read_to(&self, offset: u64, into: &Sink) {
+        look_ahead::fetch_announced();
         // SAFETY: `at` checked the range, and kept memory is never lent to a request.
         unsafe { into.copy_from_raw(self.at(offset, into.len())) }
     }
@@ -85,24 +86,16 @@ impl Kept {
     /// Copies in from a write.
     #[inline]
     pub fn write_from(&self, offset: u64, from: &Source) -> Result {
+        look_ahead::fetch_announced();
         // SAFETY: as in `read_to`.
         unsafe { from.copy_to_raw(self.at(offset, from.len())) }
     }
 
-    /// Starts to fetch the bytes at `offset` into the processor's cache. It takes no RAM.
+    /// Has the bytes at `offset` fetched into the processor's cache, when this core next copies
+    /// for a request. It takes no RAM.
     #[inline]
     pub fn prefetch(&self, offset: u64) {
-        let address = self.at(offset, 0);
-        // SAFETY: a prefetch is only a hint, and cannot fault.
-        #[cfg(target_arch = "x86_64")]
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast());
-        }
-        // SAFETY: as above.
-        #[cfg(target_arch = "aarch64")]
-        unsafe {
-            std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, readonly));
-        }
+        look_ahead::announce(self.at(offset, 0).addr());
     }
 
     /// The word at an offset that is a multiple of 8, for state that cores share.

@@ -35,6 +35,7 @@ mod geometry;
 pub mod host;
 mod kept;
 pub mod label;
+mod look_ahead;
 pub mod members;
 pub mod persist;
 mod range_lock;

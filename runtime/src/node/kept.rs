@@ -12,10 +12,13 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, LazyLock, Weak};
+use std::time::Duration;
 
 const HUGE_PAGE: u64 = 2 << 20;
 /// From Linux 6.1. Older kernels refuse it, and small pages serve as well.
 const MADV_COLLAPSE: libc::c_int = 25;
+/// The kernel gives up on a page that a loop is just faulting in, as is likely for a new one.
+const COLLAPSE_TRIES: u32 = 8;
 
 pub struct Memory {
     file: OwnedFd,
@@ -137,8 +140,16 @@ static COLLAPSER: LazyLock<SyncSender<(Weak<Reserved>, usize)>> = LazyLock::new(
         crate::backends::unpin();
         for (reserved, start) in pages {
             let Some(_mapped) = reserved.upgrade() else { continue };
-            // SAFETY: the range is inside the mapping, and its contents stay as they are.
-            unsafe { libc::madvise(start as *mut c_void, HUGE_PAGE as usize, MADV_COLLAPSE) };
+            for _ in 0..COLLAPSE_TRIES {
+                // SAFETY: the range is inside the mapping, and its contents stay as they are.
+                let outcome = unsafe {
+                    libc::madvise(start as *mut c_void, HUGE_PAGE as usize, MADV_COLLAPSE)
+                };
+                if outcome == 0 || io::Error::last_os_error().kind() != io::ErrorKind::WouldBlock {
+                    break;
+                }
+                std::thread::sleep(Duration::from_millis(1));
+            }
         }
     });
     sender
