@@ -104,7 +104,10 @@ impl Node {
     fn attach(&mut self, socket: &Path, doorbells: Doorbells) -> io::Result<Vec<Packet>> {
         let socket = std::path::absolute(socket)?;
         let mut functions = self.functions.values_mut();
-        if let Some(function) = functions.find(|function| function.socket.path() == socket) {
+        // As text, which is far quicker than part by part.
+        if let Some(function) =
+            functions.find(|it| *it.socket.path().as_os_str() == *socket.as_os_str())
+        {
             return Ok(function.attach(doorbells));
         }
         let id = FunctionId(self.functions_made);

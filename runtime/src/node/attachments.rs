@@ -7,7 +7,7 @@ use crate::guest;
 use crate::manifest::DriveSpec;
 use leap_proto::link::Doorbells;
 use leap_sdk::{Setup, SetupError};
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 /// One socket of a drive's `attach`, with the keys that bear on it.
@@ -23,16 +23,15 @@ impl Offer {
         let socket = std::path::absolute(socket).unwrap_or(socket.into());
         Self { drive: (drive.name.clone(), drive.nqn.clone()), socket, doorbells: drive.doorbells }
     }
-
-    /// Whether this one must go before `other` can be made.
-    fn blocks(&self, other: &Self) -> bool {
-        self.socket == other.socket
-    }
 }
 
 fn offers(graph: &Graph) -> Vec<Offer> {
     let drives = graph.manifest.drives.iter();
     drives.flat_map(|drive| drive.sockets().map(|socket| Offer::new(drive, socket))).collect()
+}
+
+fn by_socket<'a>(offers: impl IntoIterator<Item = &'a Offer>) -> HashMap<&'a Path, &'a Offer> {
+    offers.into_iter().map(|offer| (&*offer.socket, offer)).collect()
 }
 
 impl Node {
@@ -45,8 +44,13 @@ impl Node {
     /// Makes each offer of `graph` that is not made yet. It tries all, and returns the first error.
     pub(super) async fn attach_wanted(&self, graph: &Graph) -> Outcome {
         let mut missing = offers(graph);
-        missing.retain(|offer| !self.attachments.borrow().iter().any(|(made, _)| made == offer));
-        self.detach(|made| missing.iter().any(|offer| made.blocks(offer))).await;
+        {
+            let all = self.attachments.borrow();
+            let made = by_socket(all.iter().map(|(made, _)| made));
+            missing.retain(|offer| made.get(&*offer.socket) != Some(&&*offer));
+        }
+        let needed = by_socket(&missing);
+        self.detach(|made| needed.contains_key(&*made.socket)).await;
         let outcomes =
             futures_util::future::join_all(missing.iter().map(|it| self.attach(it))).await;
         let mut outcome = Ok(());
@@ -66,7 +70,8 @@ impl Node {
     /// Withdraws what `graph` does not offer, and forgets the drives that it does not have.
     pub(super) async fn detach_unwanted(&self, graph: &Graph) {
         let wanted = offers(graph);
-        self.detach(|made| !wanted.contains(made)).await;
+        let wanted = by_socket(&wanted);
+        self.detach(|made| wanted.get(&*made.socket) != Some(&made)).await;
         let drives = graph.manifest.drives.iter().map(|drive| (&drive.name, &drive.nqn));
         let drives = HashSet::<_>::from_iter(drives);
         self.subsystems.borrow_mut().retain(|(name, nqn), _| drives.contains(&(name, nqn)));
@@ -109,9 +114,10 @@ impl Node {
     /// Why `graph` cannot be applied under the hosts that are connected now.
     pub(super) fn displaced_hosts(&self, graph: &Graph) -> Vec<String> {
         let (wanted, all) = (offers(graph), self.attachments.borrow());
+        let wanted = by_socket(&wanted);
         let in_use = all.iter().filter(|(_, handle)| handle.has_guest());
         let displaced = in_use.filter_map(|(made, _)| {
-            let other = wanted.iter().find(|other| made.blocks(other))?;
+            let other = wanted.get(&*made.socket)?;
             let change = match other {
                 _ if other.drive.0 != made.drive.0 => format!("become drive `{}`", other.drive.0),
                 _ if other.drive.1 != made.drive.1 => "change its `nqn`".into(),

@@ -7,15 +7,18 @@ use std::io;
 use std::sync::Arc;
 
 impl Saved {
+    pub(super) fn new_leases(&self) -> impl Iterator<Item = &Lease> {
+        self.leases.iter().filter(|lease| lease.stage == Stage::New)
+    }
+
     /// A store changes over to a new lease in the same write that commits the layers above it.
     pub(super) fn adopt_leases(&mut self) {
-        let new = self.leases.iter().filter(|lease| lease.stage == Stage::New);
         let is_committed = |lease: &&Lease| {
             let record = self.layers.get(&lease.store).and_then(|it| it.records.get(RECORD));
             record
                 .is_some_and(|it| Lease::deserialize(it).is_ok_and(|it| it.secret == lease.secret))
         };
-        for adopted in Vec::from_iter(new.filter(is_committed).cloned()) {
+        for adopted in Vec::from_iter(self.new_leases().filter(is_committed).cloned()) {
             for lease in self.leases.iter_mut().filter(|lease| lease.store == adopted.store) {
                 if lease.secret == adopted.secret {
                     lease.stage = Stage::Current;

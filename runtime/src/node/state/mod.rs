@@ -40,7 +40,7 @@ struct Saved {
     leases: Vec<Lease>,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Known {
     #[serde(rename = "type")]
     type_name: String,
@@ -265,11 +265,29 @@ impl State {
 
     /// Saves what these layers staged. If the file cannot be written, the next write catches up.
     pub async fn commit_layers(self: &Arc<Self>, layers: Names) -> io::Result<()> {
+        if self.unstage_if_saved(&layers) {
+            return Ok(());
+        }
         self.save(false, move |Contents { saved, staged }| {
             saved.layers.extend(layers.iter().filter_map(|name| staged.remove_entry(name)));
             saved.adopt_leases();
         })
         .await
+    }
+
+    /// After a restart nearly every layer opens as it was. A write for each would take time that
+    /// grows with the square of their number.
+    fn unstage_if_saved(&self, layers: &Names) -> bool {
+        let Some(_sound) = self.written.try_lock().ok().filter(|it| !it.is_empty()) else {
+            return false;
+        };
+        let Contents { saved, staged } = &mut *lock(&self.contents);
+        let is_saved = |name| staged.get(name).is_some_and(|it| saved.layers.get(name) == Some(it));
+        let are_saved = layers.iter().all(is_saved) && saved.new_leases().next().is_none();
+        if are_saved {
+            layers.iter().for_each(|name| drop(staged.remove(name)));
+        }
+        are_saved
     }
 
     /// Makes `graph` the one that a new runtime serves, or else changes nothing. Returns the
