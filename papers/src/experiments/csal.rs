@@ -229,6 +229,11 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
         is_ordered,
     );
     section.compare("Recovery at 16 TB", "5.14 s", &micros(recovery[3].1), recovery[3].1 < 5e6);
+    section.paragraph(
+        "Sequential writes fall just short of the aim of 90%. The order of amplification differs only at Zipf 0.8, and only
+         between the two baselines: `csal` is lowest throughout. Zones for each tenant help where tenants write differently.
+         Where all write alike they cost, probably because each open zone holds back some of a small drive's spare space.",
+    );
 
     let mut technique = |name, measure, [off, on]: [f64; 2]| {
         section.technique(name, measure, [off, on].map(|it| format!("{it:.2}")), on < off);

@@ -157,15 +157,6 @@ fn week(lab: &Lab, trace: &Trace, gap_micros: f64, mode: Option<&str>) -> Week {
             drive.node.pass(Duration::from_nanos(morning - drive.node.now().as_nanos()));
         }
     }
-    eprintln!(
-        "DBG {} {mode:?} {:?}",
-        trace.name,
-        Vec::from_iter(days.iter().map(|d| (
-            d.writes.mean() as u64,
-            d.writes.percentile(50.0) as u64,
-            d.writes.percentile(99.0) as u64
-        )))
-    );
     let reads: crate::Latencies =
         days[1..].iter().flat_map(|it| it.reads.values()).copied().collect();
     Week {
@@ -242,6 +233,11 @@ pub fn run(lab: &Lab, section: &mut Section) -> anyhow::Result<()> {
     }
     // The mean of Table V.
     section.compare("More writes, on average", "10.2%", &format!("{more:.1}%"), more <= 10.2);
+    section.paragraph(
+        "Where all requests together get far slower, that is one day of the week, on which the map is checkpointed in the
+         middle of the burst. The map lies on the first few chips, and writes wait up to 0.1 s for it. On the other days
+         writes take what they do with no copies.",
+    );
     for (mode, name) in [(1, "Nightly copies"), (2, "Copies on line")] {
         let [off, on] = [0, mode].map(|mode| mean(runs.each_ref().map(|it| it[mode].read)));
         section.technique(name, "Read time, mean of the traces", [off, on].map(micros), on < off);

@@ -126,7 +126,7 @@ pub fn run(lab: &Lab, section: &mut Section) {
     section.paragraph(
         "With noise a third of the time, the mirror mostly asks a quiet copy anyway. So hedging and the deadline both have
          the p95 of no noise, and neither can gain on the other. A block SSD does not say which chip a read will meet, so
-         there the deadline can only go by how far its writes have come.",
+         there the deadline can only go by how far its writes have come. That lowers the mean, and barely moves the p95.",
     );
     for (name, pair) in [("Deadline, by chip", [0, 3]), ("Deadline, on block SSDs", [4, 5])] {
         let mean =
