@@ -7,7 +7,7 @@ mod socket;
 mod teardown;
 
 pub use boot::{BOOT_ID_VARIABLE, boot_id};
-pub use descriptors::{MAX_DESCRIPTORS, receive, send};
+pub use descriptors::{MAX_DESCRIPTORS, raise_descriptor_limit, receive, send};
 pub use mapping::{Mapping, sealed_memory};
 pub use socket::{MAX_SOCKET_PATH_BYTES, SocketFile, connect, listen};
 pub use teardown::defer_teardown;

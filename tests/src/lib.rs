@@ -20,6 +20,7 @@ mod wait;
 
 pub use guest::{Guest, RunningGuest};
 pub use guest_limit::{Turn, wait_for_turn};
+pub use leap_os::raise_descriptor_limit;
 pub use load::under_load;
 pub use node::Node;
 pub use ports::{free_port, http};

@@ -5,15 +5,13 @@ pub mod poller;
 pub mod signals;
 pub mod systemd;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::time::{ClockId, clock_gettime};
 use std::io::{self, Write};
 
 /// Readies this process to be the glue.
 pub fn prepare() -> io::Result<()> {
     // Each guest costs a descriptor for every vector and map. Runtimes inherit the limit.
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    leap_os::raise_descriptor_limit();
     signals::prepare();
     poller::prepare()
 }

@@ -173,9 +173,7 @@ fn peers_that_stop_reading_or_sending_hold_up_nobody() {
 
 #[test]
 fn thousands_of_connections_cost_little_and_keep_no_host_out() {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    let raised = rustix::process::Rlimit { current: limit.maximum, ..limit };
-    rustix::process::setrlimit(rustix::process::Resource::Nofile, raised).unwrap();
+    leap_tests::raise_descriptor_limit();
     beside_a_good_host(|server, _| {
         let connect = |_| TcpStream::connect(("127.0.0.1", server.port)).unwrap();
         let idle = Vec::from_iter((0..3000).map(connect));

@@ -94,6 +94,7 @@ pub fn run(options: Options) -> Result<()> {
     let folder = options.folder.as_deref().or(beside_us.parent()).context("no target folder")?;
     let bench = Bench { options: &options, binary, folder };
 
+    leap_tests::raise_descriptor_limit();
     let _paused = peer::Paused::all(&options.peers)?;
     table::print_heading();
     for case in cases.iter().filter(|case| options.wants(case.name)) {

@@ -68,9 +68,6 @@ pub fn measure(bench: &Bench) -> Result<()> {
 
 /// The nodes are billboards in this process. Each has 20 leases, and new spare space every period.
 pub fn measure_etcd() -> Result<()> {
-    let mut limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    limit.current = limit.maximum;
-    rustix::process::setrlimit(rustix::process::Resource::Nofile, limit)?;
     let etcd = Etcd::start("https");
     let node = etcd.node(HERE, &etcd.table().replace("'3s'", "'30s'"));
     let mut rack = Manifest::load(&node.path("leap.toml"), &[])?.rack.expect("it has a [rack]");

@@ -16,9 +16,6 @@ const COSTS: [&str; 6] =
 const MOST_GROWTH: f64 = 15.0;
 
 pub fn measure(bench: &Bench) -> Result<()> {
-    let mut limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    limit.current = limit.maximum;
-    rustix::process::setrlimit(rustix::process::Resource::Nofile, limit)?;
     let (usual, large) = (costs(bench, DRIVES[0])?, costs(bench, DRIVES[1])?);
     println!("\n{NAME}, at {} and {} drives:", DRIVES[0], DRIVES[1]);
     for ((what, usual), large) in COSTS.iter().zip(usual).zip(large) {
