@@ -42,7 +42,7 @@ impl Mirror {
         let port = free_port();
         // The first line ends the `[node]` table.
         let node = start(&format!(
-            "metrics = '127.0.0.1:{port}'\n[store.top]\ntype = 'mirror'\non = ['a']\n\
+            "node.metrics = '127.0.0.1:{port}'\n[store.top]\ntype = 'mirror'\non = ['a']\n\
              [store.a]\ntype = 'memory'\nsize = '1025MiB'\n{DRIVE}"
         ));
         run(&node, Options { fill: true, ..copying() })?;
