@@ -47,7 +47,7 @@ impl Node {
         {
             let all = self.attachments.borrow();
             let made = by_socket(all.iter().map(|(made, _)| made));
-            missing.retain(|offer| made.get(&*offer.socket) != Some(&&*offer));
+            missing.retain(|offer| made.get(&*offer.socket) != Some(&offer));
         }
         let needed = by_socket(&missing);
         self.detach(|made| needed.contains_key(&*made.socket)).await;

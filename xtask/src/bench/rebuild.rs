@@ -40,7 +40,6 @@ struct Mirror {
 impl Mirror {
     fn new(start: &impl Fn(&str) -> Node) -> Result<Self> {
         let port = free_port();
-        // The first line ends the `[node]` table.
         let node = start(&format!(
             "node.metrics = '127.0.0.1:{port}'\n[store.top]\ntype = 'mirror'\non = ['a']\n\
              [store.a]\ntype = 'memory'\nsize = '1025MiB'\n{DRIVE}"
