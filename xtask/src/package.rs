@@ -77,7 +77,7 @@ fn pack(arch: &str, program: &Path, native: &Path, out: &Path) -> Result<()> {
     for (arguments, to) in PRINTED {
         fs::write(place(to)?, output(Command::new(native).args(arguments.split(' ')))?)?;
     }
-    let pages = place("usr/share/man/man1/.")?;
+    let pages = place("usr/share/man/man1")?;
     fs::create_dir_all(&pages)?;
     process::run(Command::new(native).arg("man-pages").arg(pages))?;
     in_stage("gzip -9n usr/share/man/man1/*; chmod -R u=rwX,go=rX .")?;
