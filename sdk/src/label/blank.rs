@@ -86,6 +86,19 @@ pub(crate) async fn contents(store: &Store) -> Result<Option<&'static str>> {
     Ok(None)
 }
 
+/// Whether two stores differ in one of the first's samples, of those that `count`.
+pub(crate) async fn differ(
+    [one, other]: [&Store; 2],
+    count: impl Fn(&Range<u64>) -> bool,
+) -> Result<bool> {
+    for part in probes(one).filter(count) {
+        if *read(one, part.clone()).await? != *read(other, part).await? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 /// Makes a store pass for blank. Its label goes last, so that a crash leaves no orphaned data.
 pub(crate) async fn wipe(store: &Store) -> Result {
     let request = Request::new();

@@ -23,7 +23,7 @@ mod survey;
 
 #[doc(hidden)]
 pub use blank::recognise;
-pub(crate) use blank::{contents, wipe};
+pub(crate) use blank::{contents, differ, wipe};
 pub use copies::reserved;
 pub use set::Labels;
 pub use survey::survey;

@@ -2,7 +2,7 @@
 
 use super::record::{self, Record, Seat, Slots};
 use super::regions::Agreement;
-use super::{Candidate, Set};
+use super::{Candidate, Roles, Set};
 use crate::label::{self, Found, Label};
 use crate::{Buffer, Error, Request, Result, Setup, SetupError, State, Store};
 use std::time::Duration;
@@ -95,15 +95,27 @@ impl Set {
     async fn examine_raw(&self, store: &Store) -> Setup<Holding> {
         let contents = label::contents(store).await.map_err(|error| outage(store, error))?;
         let seats = self.roster.borrow().header.seats.clone();
-        let seat = seats.iter().find(|seat| seat.name == store.name());
-        let Some(member) = seat.and_then(|seat| seat.member) else {
+        let role_of = |store: &Store| seats.iter().position(|seat| seat.name == store.name());
+        let Some((role, member)) = role_of(store).and_then(|it| Some((it, seats[it].member?)))
+        else {
             let help = "a new member must be blank; `leap format` erases it";
             let refuse = |contents| refusal(store, format_args!("holds {contents}")).help(help);
             return contents.map_or(Ok(Holding::Nothing), |contents| Err(refuse(contents)));
         };
-        for other in self.stores.iter().filter(|_| contents.is_none()) {
-            let is_member = seats.iter().any(|it| it.in_service && it.name == other.store.name());
-            if is_member && matches!(label::contents(&other.store).await, Ok(Some(_))) {
+        let others =
+            Roles::from_iter((0..seats.len()).filter(|&it| seats[it].in_service)).without(role);
+        for Candidate { store: other, .. } in self.stores.iter().filter(|_| contents.is_none()) {
+            let Some(its_role) = role_of(other).filter(|&it| others.contains(it)) else { continue };
+            // It may be blank by rights, so the only copy of something is given up only on proof.
+            let pair = Roles::only(role) | Roles::only(its_role);
+            let must_agree = |part: &_| self.roster.borrow().must_agree(pair, part);
+            let can_be_spared = self.roster.borrow().suffice(others);
+            if matches!(label::contents(other).await, Ok(Some(_)))
+                && (can_be_spared
+                    || label::differ([store, other], must_agree)
+                        .await
+                        .map_err(|it| outage(store, it))?)
+            {
                 return Ok(Holding::Nothing);
             }
         }

@@ -154,7 +154,7 @@ async fn believe(
     let vouched = records.clone().filter(|(member, record, _)| is_vouched_for(*member, record));
     let age = |(_, it, _): &(u32, &Record, bool)| (it.header.generation, it.header.sequence);
     let forced = || records.clone().max_by_key(age).filter(|_| shape.force);
-    let Some((_, newest, _)) = vouched.clone().max_by_key(age).or_else(forced) else {
+    let Some((_, mut newest, _)) = vouched.clone().max_by_key(age).or_else(forced) else {
         if witness.is_some() {
             return doubt(format!("the members that are here ({here}) are stale"));
         }
@@ -165,6 +165,16 @@ async fn believe(
             None => doubt(format!("the members that are here ({here}) have no records")),
         };
     };
+    // The node forgets what it was told during an opening that did not end. So a record vouches
+    // in turn for those who were in service under it.
+    while let Some((_, newer, _)) = records.clone().find(|found @ (member, record, _)| {
+        let Header { seats, owner, .. } = &newest.header;
+        seats.iter().any(|seat| seat.in_service && seat.member == Some(*member))
+            && record.header.owner == *owner
+            && age(found) > age(&(0, newest, false))
+    }) {
+        newest = newer;
+    }
     let is_missing = |seat: &&Seat| seat.member.is_some_and(|it| found.iter().all(|f| f.1 != it));
     let missing = Vec::from_iter(newest.header.seats.iter().filter(is_missing));
     if witness.is_none() && !shape.force && missing.len() + absent_spares >= newest.header.quorum {

@@ -98,6 +98,13 @@ impl Roster {
         self.is_synced || self.regions.of(range).iter().all(|it| it.agreement == Agreement::Synced)
     }
 
+    /// Whether these members have the same bytes in a range, online or not.
+    pub fn must_agree(&self, members: Roles, range: &Range<u64>) -> bool {
+        let agree =
+            |it: &Region| it.agreement == Agreement::Synced && (it.stale & members).is_empty();
+        range.end <= self.regions.size && self.regions.of(range).iter().all(agree)
+    }
+
     pub fn review(&mut self) {
         let regions = || self.regions.all.iter();
         self.lacking = self.online & regions().fold(Roles::NONE, |all, region| all | region.stale);

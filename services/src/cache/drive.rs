@@ -158,7 +158,8 @@ impl Drive for CacheDrive {
         // Lines that an earlier opening left dirty need a flush in either mode.
         if self.0.mode == Mode::WriteBack || self.0.dirty.count() > 0 {
             geometry.volatile_cache = true;
-            geometry.atomic_size = geometry.atomic_size.min(geometry.block_size);
+            // Lines go back in runs, which may be torn wherever the disk's own sectors end.
+            geometry.atomic_size = 512;
         }
         // It cannot open without its store, so it promises to survive no more than that does.
         if let Medium::Store { store, .. } = &self.0.medium {

@@ -109,15 +109,21 @@ impl Copies {
             return Ok(data.clone());
         }
         // What a guest has seen must stay, whichever member is left after the next power cut.
-        let (wrong, durably) =
-            (if is_synced { poll.unreadable } else { current - *holders }, request.with_fua(true));
-        if members.settle().await.is_ok() {
-            let outcome = self.spread(range.start, data, wrong, durably).await;
+        // That includes one which is current in only a part of this.
+        let believed = self.parts(range.clone()).fold(current, |all, it| all | members.current(it));
+        let wrong = if is_synced { poll.unreadable } else { believed - *holders };
+        let agree = async {
+            members.settle().await?;
+            let outcome = self.spread(range.start, data, wrong, request.with_fua(true)).await;
             let healed = (poll.unreadable & members.online()).len() * usize::from(outcome.is_ok());
             members.count_repair((healed * data.len()) as u64);
-            let _ = members.settle().await;
+            members.settle().await.and(outcome)
+        };
+        // With no crash, copies differ only where a write has failed, and then either may be read.
+        match agree.await {
+            Err(error) if !is_synced && members.was_dirty() => Err(error),
+            _ => Ok(data.clone()),
         }
-        Ok(data.clone())
     }
 
     /// Makes the current members agree, as far as `rule` can tell what is right.

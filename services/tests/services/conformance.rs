@@ -24,6 +24,23 @@ fn random_stacks_conform() {
     assert!(2 * passed.iter().sum::<u64>() > passed.len() as u64, "most stacks were refused");
 }
 
+/// A write-back cache over larger blocks than the disk's; and arrays whose members change during
+/// an opening that is then killed.
+#[test]
+fn rare_stacks_conform() {
+    for seed in [900_170, 1980, 1_798_133_749_268] {
+        assert_eq!(RECIPES.check_random_stack(seed).seeds, 1);
+    }
+}
+
+/// Few seeds bring a power cut during a rebuild, or just before a loss of quorum.
+#[test]
+fn mirrors_conform_on_many_seeds() {
+    for line in RECIPES.lines.iter().filter(|line| line.starts_with("type = 'mirror'")) {
+        RECIPES.alone(line).seeds(120).run();
+    }
+}
+
 #[test]
 fn stores_that_earlier_versions_made_still_open() {
     check_fixtures(TYPES, concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures"));

@@ -71,6 +71,28 @@ fn a_member_that_turns_up_blank_is_rebuilt() {
 }
 
 #[test]
+fn the_only_whole_copy_counts_as_wiped_only_if_it_lacks_what_was_copied() {
+    for was_wiped in [false, true] {
+        let node =
+            started(&stack("size = '33MiB', latency = '60ms'", "on = ['a'], metadata = 'd'"));
+        fill(&node, "m", 0..1, was_wiped.into());
+        restart(
+            &node,
+            &stack("size = '33MiB', latency = '60ms'", "on = ['a', 'b'], metadata = 'd'"),
+        )
+        .unwrap();
+        while was_wiped && figure(&node, "rebuild_left_bytes") > (24 * MIB) as f64 {
+            node.pass(SECOND / 10);
+        }
+        node.stop().unwrap();
+        node.disk("a").set_image(Default::default());
+        // As from a write that a power cut took from the first member alone.
+        node.disk("b").poke(32 * MIB, &[1; MIB as usize]);
+        assert_eq!(node.start().is_err(), was_wiped);
+    }
+}
+
+#[test]
 fn a_member_that_is_wiped_while_it_is_out_is_rebuilt_in_full() {
     let node = with_raw_a();
     restart(&node, &plain(OVER)).unwrap();

@@ -56,7 +56,9 @@ fn a_rebuild_resumes_after_every_interruption() {
     let node = replacing("60ms");
     let mut left = figure(&node, "rebuild_left_bytes");
     for crash in [Crash::Kill, Crash::PowerCut, Crash::PowerCut] {
-        node.pass(2 * SECOND);
+        while figure(&node, "rebuild_left_bytes") > left - (6 * MIB) as f64 {
+            node.pass(SECOND / 10);
+        }
         assert!(figure(&node, "rebuild_progress_ratio") > 0.0);
         assert!(figure(&node, "rebuild_left_seconds") > 0.0 && message(&node).contains("s left"));
         node.crash(crash);
@@ -158,15 +160,22 @@ fn without_a_quorum_writes_are_refused_and_reads_go_on() {
     let stack = plain("on = ['a', 'b'], quorum = 2");
     let node = started(&stack);
     fill(&node, "m", 0..2, 1);
+    node.pass(10 * SECOND);
+    fill(&node, "m", 1..2, 1);
     node.disk("b").set_away(true);
     assert_eq!(node.write("m", MIB, &[2; 4096]), Err(Error::Unavailable));
+    node.read("m", MIB, 4096).unwrap();
     for _ in 0..2 {
         let before = written(&node, "a");
         assert_eq!(node.write("m", 0, &[2; 4096]), Err(Error::Unavailable));
         assert!(holds(&node, "m", 0..1, 1) && written(&node, "a") == before);
         assert!(state(&node) == State::Failed && message(&node).contains("quorum of 2"));
         restart(&node, &stack).unwrap();
+        // The other copy may differ there, and nothing can record which one was seen.
+        assert_eq!(node.read("m", MIB, 4096), Err(Error::Unavailable));
     }
+    restart(&node, &plain("on = ['a', 'b']")).unwrap();
+    node.read("m", MIB, 4096).unwrap();
     node.disk("b").set_away(false);
     becomes(&node, State::Healthy);
     assert_alike(&node, "a", "b");
