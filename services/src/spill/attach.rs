@@ -159,6 +159,10 @@ impl Extents {
                 if self.by_role[role].get().is_some() {
                     return Err(refuse("is the same disk as another tier, or a copy").into());
                 }
+                // The note of what its cache holds may have been lost with the kept memory.
+                if self.unflushed.load(8 * role as u64) == 0 && !store.geometry().read_only {
+                    store.flush(Request::new()).await?;
+                }
                 return Ok(self.add_tier(role, rank, start).await?);
             }
         }

@@ -24,11 +24,11 @@ fn random_stacks_conform() {
     assert!(2 * passed.iter().sum::<u64>() > passed.len() as u64, "most stacks were refused");
 }
 
-/// A write-back cache over larger blocks than the disk's; and arrays whose members change during
-/// an opening that is then killed.
+/// A write-back cache over larger blocks than the disk's; a `spill` that loses its kept memory
+/// before a flush; and arrays whose members change during an opening that is then killed.
 #[test]
 fn rare_stacks_conform() {
-    for seed in [900_170, 1980, 1_798_133_749_268] {
+    for seed in [900_170, 501_757, 1980, 1_798_133_749_268] {
         assert_eq!(RECIPES.check_random_stack(seed).seeds, 1);
     }
 }
