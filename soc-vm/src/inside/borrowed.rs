@@ -77,6 +77,8 @@ impl Borrowed {
         })?;
         let mut options = File::options();
         let file = options.read(true).write(!read_only).custom_flags(libc::O_DIRECT).open(path)?;
+        // This waits for the driver's probe, whose last step would undo the next setting.
+        fs::write(folder.join("rescan"), "1")?;
         // Otherwise zeroing would fill the image, and not punch holes in it.
         let zeroing = folder.join("scsi_disk").join(address).join("zeroing_mode");
         fs::write(zeroing, "writesame_16_unmap")?;

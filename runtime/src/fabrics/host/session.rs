@@ -80,14 +80,13 @@ impl<'a> Session<'a> {
 
     /// Does `work` while the transport moves a queue's commands.
     async fn carry(&self, queue: &Commands, work: impl Future<Output = Ended>) -> Ended {
+        let _cut = Cut(queue);
         let given_up = async {
             queue.until_cut().await;
             Err(timed_out())
         };
         let moving = async { Err(self.options.transport.carry(self.route, queue).await) };
-        let ended = either(given_up, either(work, moving)).await;
-        queue.cut();
-        ended
+        either(given_up, either(work, moving)).await
     }
 
     async fn keep_alive(&self) -> Ended {
@@ -205,6 +204,15 @@ impl<'a> Session<'a> {
         let command = Command { opcode, namespace, cdw10, cdw11, ..Command::default() };
         let page = fetch(&self.admin, command, PAGE_BYTES).await?;
         Ok(T::read_from_bytes(&page).expect("it is a page long"))
+    }
+}
+
+/// Cuts a queue however its carrying ends: the I/O queue's is dropped if the admin queue fails first.
+struct Cut<'a>(&'a Commands);
+
+impl Drop for Cut<'_> {
+    fn drop(&mut self) {
+        self.0.cut();
     }
 }
 
