@@ -169,6 +169,18 @@ fn a_write_that_was_given_up_on_never_lands_after_a_newer_one() {
 }
 
 #[test]
+fn requests_go_to_a_new_connection_when_only_a_keep_alive_has_failed() {
+    let server = Server::start("");
+    let relay = Relay::to(server.port);
+    let client = Node::start(&client_manifest(relay.port, "timeout = '100s'"));
+    let mut disk = open(&client);
+    disk.write(0, &noise(512)).unwrap();
+    relay.hold();
+    assert_eq!(disk.read(0, 512).unwrap(), noise(512));
+    assert_eq!(far(&client)["metrics"]["reissued_commands"], 1);
+}
+
+#[test]
 fn writes_are_durable_and_only_leap_gets_hints() {
     let server = Server::start("");
     for disguises in [false, true] {
