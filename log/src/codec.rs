@@ -41,10 +41,6 @@ fn looks_like_noise(block: &[u8]) -> bool {
     (146..180).contains(&seen.iter().map(|&one| u32::from(one)).sum::<u32>())
 }
 
-pub fn is_zero(block: &[u8]) -> bool {
-    block == [0; BLOCK]
-}
-
 impl Coder {
     /// What [`Coder::encode`] works in.
     pub const SCRATCH: usize = 3 * BLOCK;

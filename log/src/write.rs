@@ -3,12 +3,13 @@
 //! A record is staged and entered in the ledger at one instant. So the ledger always matches the
 //! records' order, and a guest's write wins any race with garbage collection, with no lock.
 
-use crate::codec::{Coder, is_zero};
+use crate::codec::Coder;
 use crate::collect::Urgency;
 use crate::drive::Core;
 use crate::medium::RESERVE;
 use crate::record::{HEADER, kind, seal};
 use crate::{BLOCK, Entry, Medium};
+use leap_sdk::is_zero;
 use leap_sdk::prelude::*;
 use std::ops::Range;
 

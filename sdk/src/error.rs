@@ -102,7 +102,19 @@ impl SetupError {
 
     /// A problem with the value of `key` in the manifest.
     pub fn in_key(key: &str, message: impl Into<String>) -> Self {
-        Self { key: Some(key.into()), ..Self::new(message) }
+        Self::new(message).at(key)
+    }
+
+    /// Lays the fault at `key` in the manifest.
+    #[must_use]
+    pub fn at(self, key: &str) -> Self {
+        Self { key: Some(key.into()), ..self }
+    }
+
+    /// Says that it may pass by itself. See [`SetupError::is_outage`].
+    #[must_use]
+    pub fn outage(self) -> Self {
+        Self { is_outage: true, ..self }
     }
 
     /// Adds the likely fix.

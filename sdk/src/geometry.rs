@@ -1,7 +1,6 @@
 //! What a drive can do. All sizes and offsets are in bytes.
 
 use serde::{Deserialize, Serialize};
-use std::ops::Range;
 
 /// A drive's shape and promises. They hold until it is reopened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -182,17 +181,4 @@ pub enum ZoneAction {
     Open,
     /// Close it.
     Close,
-}
-
-/// Cuts a range at every multiple of `unit`.
-///
-/// ```
-/// assert!(leap_sdk::pieces(3..10, 4).eq([3..4, 4..8, 8..10]));
-/// ```
-pub fn pieces(mut range: Range<u64>, unit: u64) -> impl Iterator<Item = Range<u64>> + Clone {
-    std::iter::from_fn(move || {
-        let start = range.start;
-        range.start = (start - start % unit).saturating_add(unit).min(range.end);
-        (start < range.end).then_some(start..range.start)
-    })
 }

@@ -26,6 +26,7 @@
 #![allow(async_fn_in_trait, reason = "a drive's futures never leave their core")]
 
 mod buffer;
+mod bytes;
 mod context;
 mod drive;
 mod error;
@@ -55,11 +56,12 @@ pub mod tutorial {}
 mod zones;
 
 pub use buffer::{Buffer, Sink, Source, Stable};
+pub use bytes::{edges, is_zero, pieces};
 pub use context::Context;
 pub use drive::{Drive, Export};
 pub use error::{Error, Result, Setup, SetupError};
 pub use filter::Filter;
-pub use geometry::{Durability, Geometry, Zone, ZoneAction, ZoneState, Zones, pieces};
+pub use geometry::{Durability, Geometry, Zone, ZoneAction, ZoneState, Zones};
 pub use kept::Kept;
 pub use leap_executor::Time;
 pub use range_lock::{RangeGuard, RangeLock};

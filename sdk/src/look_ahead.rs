@@ -11,6 +11,30 @@ const ROOM: usize = 64;
 thread_local! {
     static ADDRESSES: [Cell<usize>; ROOM] = const { [const { Cell::new(0) }; ROOM] };
     static COUNT: Cell<usize> = const { Cell::new(0) };
+    /// Set in the first round of a batch's hints: whether a second is needed.
+    static FIRST_ROUND: Cell<Option<bool>> = const { Cell::new(None) };
+}
+
+/// Gives a batch's hints. If they lead through a map, they are given again once its words are near.
+#[inline]
+pub fn in_rounds(hint: impl Fn()) {
+    FIRST_ROUND.set(Some(false));
+    hint();
+    if FIRST_ROUND.take() == Some(true) {
+        fetch_announced();
+        hint();
+    }
+}
+
+/// The word, unless this is a first round, which only announces it.
+#[inline]
+pub fn peek(word: &u64) -> Option<u64> {
+    if FIRST_ROUND.get().is_none() {
+        return Some(*word);
+    }
+    FIRST_ROUND.set(Some(true));
+    announce(std::ptr::from_ref(word).addr());
+    None
 }
 
 #[inline]

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::future::poll_fn;
 use std::ops::Range;
+use std::pin::pin;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
@@ -34,6 +35,7 @@ struct Table {
     /// How many shared and exclusive claims touch each bucket. It spares most of them a search.
     buckets: [[u32; 2]; BUCKETS],
     wide_claims: u32,
+    exclusive_claims: u32,
     /// Free places hold empty ranges.
     claims: Vec<Claim>,
     free: Vec<usize>,
@@ -63,6 +65,8 @@ impl Table {
     /// Counts a claim in or out, and says whether another may conflict with it.
     #[inline]
     fn count(&mut self, claim: &Claim, change: i32) -> bool {
+        let exclusive = change * i32::from(claim.exclusive);
+        self.exclusive_claims = self.exclusive_claims.wrapping_add_signed(exclusive);
         let first = claim.range.start >> self.grain_shift;
         let last = claim.range.end.saturating_sub(1) >> self.grain_shift;
         if last.saturating_sub(first) >= WIDE_GRAINS {
@@ -88,6 +92,7 @@ impl RangeLock {
             grain_shift: grain.max(1).ilog2(),
             buckets: [[0; 2]; BUCKETS],
             wide_claims: 0,
+            exclusive_claims: 0,
             claims: Vec::new(),
             free: Vec::new(),
             tickets: 0,
@@ -111,9 +116,27 @@ impl RangeLock {
         Some(self.claim(range, false)).filter(RangeGuard::is_granted)
     }
 
-    /// [`RangeLock::exclusive`], if that needs no wait.
-    pub fn try_exclusive(&self, range: Range<u64>) -> Option<RangeGuard> {
-        Some(self.claim(range, true)).filter(RangeGuard::is_granted)
+    /// Runs `work` under a shared lock, which costs next to nothing if it never waits: until it
+    /// does, nothing else runs.
+    #[inline]
+    pub async fn while_shared<F: Future>(
+        &self,
+        range: Range<u64>,
+        work: impl FnOnce() -> F,
+    ) -> F::Output {
+        let mut held = None;
+        if self.0.borrow().exclusive_claims > 0 {
+            held = Some(self.shared(range.clone()).await);
+        }
+        let mut work = pin!(work());
+        poll_fn(|task| {
+            let progress = work.as_mut().poll(task);
+            if progress.is_pending() && held.is_none() {
+                held = Some(self.claim(range.clone(), false));
+            }
+            progress
+        })
+        .await
     }
 
     fn claim(&self, range: Range<u64>, exclusive: bool) -> RangeGuard {

@@ -55,6 +55,13 @@ impl Request {
         Self { fua, ..self }
     }
 
+    /// The same request, made to wait for a busy drive: for the last copy of some data, and for
+    /// what a write must read first.
+    #[must_use]
+    pub const fn patient(self) -> Self {
+        Self { deadline: Time::NEVER, fail_fast: false, ..self }
+    }
+
     /// An append, with a random number by which a drive knows it if it is [`Request::repeated`].
     /// One without a ticket is stored again. The ticket travels as a deadline centuries away.
     #[must_use]

@@ -4,6 +4,7 @@ use crate::host::Bare;
 use crate::task::join_all;
 use crate::{
     Context, Drive, Geometry, RangeLock, Request, Result, Setup, SetupError, Sink, Source, Store,
+    edges,
 };
 use std::ops::Range;
 use std::rc::Rc;
@@ -43,10 +44,7 @@ enum Contents {
 impl SmallBlocks {
     /// Cuts a range into a part of a block, whole blocks, and a part of a block.
     fn parts(&self, offset: u64, len: u64) -> impl Iterator<Item = Range<u64>> + use<> {
-        let end = offset + len;
-        let first = offset.next_multiple_of(self.block).min(end);
-        let last = (end - end % self.block).max(first);
-        [offset..first, first..last, last..end].into_iter().filter(|part| !part.is_empty())
+        edges(offset..offset + len, self.block).into_iter().filter(|part| !part.is_empty())
     }
 
     fn is_whole(&self, part: &Range<u64>) -> bool {
@@ -87,9 +85,7 @@ impl SmallBlocks {
         let (block, place) = self.block_of(&part);
         let _held = self.lock.exclusive(block.clone()).await;
         let mut bytes = self.context.buffer(self.block as usize).await;
-        // A write cannot be refused as busy, so neither can its read.
-        let read = Request { tenant: request.tenant, priority: request.priority, ..Request::new() };
-        self.on.read(block.start, bytes.sink(), read).await?;
+        self.on.read(block.start, bytes.sink(), request.patient().with_fua(false)).await?;
         match contents {
             Contents::Data(from) => from.copy_to(&mut bytes[place])?,
             Contents::Zeroes | Contents::Anything => bytes[place].fill(0),

@@ -1,6 +1,6 @@
 //! Drives that change contents, and leave addresses alone.
 
-use crate::{Context, Drive, Geometry, Request, Result, Setup, SetupError, Sink, Source, Store};
+use crate::{Context, Drive, Geometry, Request, Result, Setup, Sink, Source, Store};
 
 /// The unit of a [`Transform`]. Requests are never cut, nor writes torn, inside one.
 pub type Sector = [u8; 512];
@@ -30,7 +30,7 @@ impl<T: Transform> Transformed<T> {
     pub fn new(transform: T, context: Context) -> Setup<Self> {
         let below = transform.below();
         if below.geometry().zones.is_some() {
-            return Err(SetupError::new(format!("store {:?} has zones", below.name())));
+            return Err(below.refusal("has zones"));
         }
         Ok(Self { transform, context })
     }

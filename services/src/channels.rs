@@ -45,12 +45,12 @@ impl Service for Channels {
     async fn open(self, _: Context) -> Setup<Partition> {
         let Self { on, channels } = self;
         let Some(below) = on.geometry().zones.filter(|zones| zones.channels > 0) else {
-            let problem = format!("store {:?} does not say where its channels are", on.name());
-            return Err(SetupError::in_key("on", problem).help("use an open-channel drive"));
+            let error = on.refusal("does not say where its channels are").at("on");
+            return Err(error.help("use an open-channel drive"));
         };
         let count = u64::from(below.channels).min(on.size() / below.size);
         if count < below.channels.into() || channels.iter().any(|&it| it >= below.channels) {
-            return Err(refusal(format!("store {:?} has channels 0 to {}", on.name(), count - 1)));
+            return Err(on.refusal(format!("has channels 0 to {}", count - 1)).at("channels"));
         }
         Ok(Partition { on, channels, below })
     }

@@ -15,8 +15,7 @@ const MAX_PARTS: usize = 32;
 /// Refuses a store that cannot take a block of 4 KiB at any place.
 pub fn check_blocks(on: &Store) -> Setup {
     if on.geometry().zones.is_some() || u64::from(on.geometry().block_size) > BLOCK {
-        let problem = format!("store {:?} has zones, or blocks above 4 KiB", on.name());
-        return Err(SetupError::in_key("on", problem));
+        return Err(on.refusal("has zones, or blocks above 4 KiB").at("on"));
     }
     Ok(())
 }
@@ -64,8 +63,7 @@ pub struct Layout {
 impl Layout {
     /// The layout that formatting would give a store of that size.
     pub fn new(shares: &Shares, on: &Store, size: u64) -> Setup<Self> {
-        let refuse =
-            |problem: String| SetupError::in_key("on", format!("store {:?} {problem}", on.name()));
+        let refuse = |problem: String| on.refusal(problem).at("on");
         if size > MAX_STORE.0 {
             return Err(refuse(format!("is larger than {MAX_STORE}")));
         }
@@ -98,10 +96,8 @@ impl Layout {
 
     /// Where the map goes.
     pub fn map_place(&self, on: &Store, cache_size: Option<Size>) -> Place {
-        let mut place = Place::new(on, 0..0);
-        place.extents = self.parts.iter().map(|part| part.map..part.data).collect();
-        place.cache_bytes = cache_size.map_or(place.cache_bytes, |size| size.0);
-        place
+        let extents = self.parts.iter().map(|part| part.map..part.data);
+        Place::over(on, extents.collect()).with_cache(cache_size)
     }
 
     pub fn blocks(&self) -> u64 {

@@ -24,7 +24,6 @@ mod mirror;
 mod null;
 mod parity;
 mod pass;
-mod pause;
 mod pool;
 mod priority;
 mod raid;

@@ -1,5 +1,5 @@
 use leap_sdk::prelude::*;
-use leap_sdk::{Durability, Kept, pieces};
+use leap_sdk::{Durability, Kept, is_zero, pieces};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 /// RAM is taken in pieces of this size, which is that of a huge page.
@@ -141,7 +141,7 @@ impl Drive for MemoryDrive {
         for piece in used {
             let mut bytes = self.context.buffer((piece.end - piece.start) as usize).await;
             self.data.read(piece.start, &mut bytes);
-            if bytes.iter().any(|&byte| byte != 0) {
+            if !is_zero(&bytes) {
                 return Ok(false);
             }
             self.context.yield_now().await;

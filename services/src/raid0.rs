@@ -43,9 +43,7 @@ impl Raid0 {
         for member in self.on.iter().filter(|member| member.planned_size().is_some()) {
             let geometry = member.geometry();
             if geometry.zones.is_some() || u64::from(geometry.block_size) > if_new.chunk {
-                let problem =
-                    format!("store {:?} has zones, or blocks above a chunk", member.name());
-                return Err(SetupError::in_key("on", problem));
+                return Err(member.refusal("has zones, or blocks above a chunk").at("on"));
             }
         }
         let labels = Labels::open(context, FORMAT, &self.on, &if_new).await?;
@@ -62,8 +60,7 @@ impl Raid0 {
 fn check_size(member: &Store, layout: Layout) -> Setup {
     let needed = layout.start + layout.chunk;
     if member.planned_size().is_some_and(|size| size < needed) {
-        let problem = format!("store {:?} is too small: it needs {}", member.name(), Size(needed));
-        return Err(SetupError::in_key("on", problem));
+        return Err(member.refusal(format!("is too small: it needs {}", Size(needed))).at("on"));
     }
     Ok(())
 }

@@ -39,10 +39,6 @@ impl Command {
     pub const PSDT_SGL: u8 = 0b01 << 6;
     /// In `cdw12` of a read, write or write zeroes: force unit access.
     pub const FUA: u32 = 1 << 30;
-    /// In `cdw12` of a read or write: limited retry.
-    pub const LIMITED_RETRY: u32 = 1 << 31;
-    /// In `cdw12` of write zeroes: the blocks may be deallocated (6.16).
-    pub const ZEROES_DEALLOCATE: u32 = 1 << 25;
     /// In `cdw11` of dataset management: deallocate the ranges (6.7).
     pub const DATASET_DEALLOCATE: u32 = 1 << 2;
     /// In `cdw11` of queue creation: the queue is physically contiguous (5.3, 5.4).
@@ -134,7 +130,6 @@ impl SglDescriptor {
     pub const DATA_BLOCK: u8 = 0x00;
     /// Fabrics: `address` is an offset into the capsule's data.
     pub const IN_CAPSULE: u8 = 0x01;
-    pub const BIT_BUCKET: u8 = 0x10;
     pub const SEGMENT: u8 = 0x20;
     pub const LAST_SEGMENT: u8 = 0x30;
     /// RDMA: a remote address, length and key.

@@ -2,21 +2,17 @@
 
 use super::log;
 
-pub const TYPE_MASK: u32 = 0b111;
 pub const TYPE_ERROR: u32 = 0;
 pub const TYPE_HEALTH: u32 = 1;
 pub const TYPE_NOTICE: u32 = 2;
 
-pub const INVALID_DOORBELL_REGISTER: u32 = event(TYPE_ERROR, 0x00, log::ERRORS);
 pub const INVALID_DOORBELL_VALUE: u32 = event(TYPE_ERROR, 0x01, log::ERRORS);
-pub const RELIABILITY: u32 = event(TYPE_HEALTH, 0x00, log::HEALTH);
 pub const TEMPERATURE: u32 = event(TYPE_HEALTH, 0x01, log::HEALTH);
 pub const NAMESPACE_CHANGED: u32 = event(TYPE_NOTICE, 0x00, log::CHANGED_NAMESPACES);
 pub const DISCOVERY_CHANGED: u32 = event(TYPE_NOTICE, 0xF0, log::DISCOVERY);
 
 /// Bits of the `ASYNC_EVENTS` feature (5.21.1.11). From bit 8 up they are also those of OAES.
 pub const ENABLE_TEMPERATURE: u32 = 1 << 1;
-pub const ENABLE_RELIABILITY: u32 = 1 << 2;
 pub const ENABLE_NAMESPACE_CHANGED: u32 = 1 << 8;
 pub const ENABLE_DISCOVERY_CHANGED: u32 = 1 << 31;
 

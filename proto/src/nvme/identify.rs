@@ -200,7 +200,6 @@ pub struct Namespace {
 }
 
 impl Namespace {
-    pub const NSFEAT_THIN: u8 = 1;
     pub const NSFEAT_ATOMICS: u8 = 1 << 1;
     pub const NSFEAT_PREFERRED_SIZES: u8 = 1 << 4;
     pub const DLFEAT_READS_ZERO: u8 = 1;

@@ -6,7 +6,6 @@ pub const INTMS: u64 = 0x0C;
 pub const INTMC: u64 = 0x10;
 pub const CC: u64 = 0x14;
 pub const CSTS: u64 = 0x1C;
-pub const NSSR: u64 = 0x20;
 pub const AQA: u64 = 0x24;
 pub const ASQ: u64 = 0x28;
 pub const ACQ: u64 = 0x30;
@@ -54,9 +53,6 @@ pub mod cc {
     /// SHN.
     pub const SHUTDOWN_MASK: u32 = 0b11 << 14;
     pub const SHUTDOWN_NORMAL: u32 = 0b01 << 14;
-    pub const SHUTDOWN_ABRUPT: u32 = 0b10 << 14;
-    /// IOSQES and IOCQES.
-    pub const ENTRY_SIZES_MASK: u32 = 0xFF << 16;
     /// Commands of 64 bytes and completions of 16.
     pub const ENTRY_SIZES: u32 = 6 << 16 | 4 << 20;
 

@@ -144,7 +144,6 @@ pub struct SetIrqs {
 
 impl SetIrqs {
     pub const DATA_NONE: u32 = 1 << 0;
-    pub const DATA_BOOL: u32 = 1 << 1;
     pub const DATA_EVENTFD: u32 = 1 << 2;
     pub const ACTION_MASK: u32 = 1 << 3;
     pub const ACTION_UNMASK: u32 = 1 << 4;

@@ -36,6 +36,11 @@ pub struct Cores(Arc<[mpsc::UnboundedSender<Job>]>);
 impl Cores {
     /// Starts a loop pinned to each of `cpus`, or one unpinned loop if there are none.
     pub fn start(cpus: &[usize]) -> io::Result<Self> {
+        // The harness holds a panic's message back, and the abort that follows would lose it.
+        #[cfg(test)]
+        std::panic::set_hook(Box::new(|it| {
+            _ = io::Write::write_fmt(&mut io::stderr(), format_args!("{it}\n"))
+        }));
         let (senders, receivers): (Vec<_>, Vec<_>) =
             (0..cpus.len().max(1)).map(|_| mpsc::unbounded_channel()).unzip();
         let (cores, mut pulses) = (Self(senders.into()), Vec::new());

@@ -52,8 +52,17 @@ fn metrics(metrics: Vec<Metric>) -> Vec<api::Metric> {
 }
 
 fn traffic(traffic: Traffic) -> Option<api::Traffic> {
-    let Traffic { reads, read_bytes, writes, written_bytes, others, errors, in_flight, latencies } =
-        traffic;
+    let Traffic {
+        reads,
+        read_bytes,
+        writes,
+        written_bytes,
+        others,
+        errors,
+        in_flight,
+        latencies,
+        ..
+    } = traffic;
     let (mut latency_counts, latency_total_ns) =
         (latencies.counts, latencies.total.as_nanos() as u64);
     while latency_counts.pop_if(|count| *count == 0).is_some() {}

@@ -75,7 +75,9 @@ impl Namespace {
     }
 
     pub(super) fn traffic(&self) -> Traffic {
-        Traffic { in_flight: self.in_flight() as u64, ..self.counters.traffic() }
+        let mut traffic = self.counters.traffic();
+        traffic.in_flight = self.in_flight() as u64;
+        traffic
     }
 
     pub(super) fn state(&self) -> State {

@@ -1,7 +1,7 @@
 //! Telling a blank store from one that holds something, and making it blank again.
 
-use super::copies::places;
-use crate::{Buffer, Error, Request, Result, Store, ZoneAction, pieces};
+use super::copies::{places, read};
+use crate::{Error, Request, Result, Store, ZoneAction, is_zero, pieces};
 use std::ops::Range;
 
 /// Every known format keeps something within this distance of one end.
@@ -49,16 +49,11 @@ fn probes(store: &Store) -> impl Iterator<Item = Range<u64>> {
     parts.chain([first.end..second.start.min(END_BYTES), first]).filter(|part| !part.is_empty())
 }
 
-async fn read(store: &Store, range: Range<u64>) -> Result<Buffer> {
-    let mut bytes = Buffer::new((range.end - range.start) as usize);
-    store.read(range.start, bytes.sink(), Request::new()).await.map(|()| bytes)
-}
-
 /// Under encryption, zeroes that were written are not blank, but hold nothing either.
 async fn is_empty(store: &Store, part: Range<u64>) -> Result<bool> {
     let look = async {
         Ok(store.is_blank(part.start, part.end - part.start).await?
-            || read(store, part).await?.iter().all(|&byte| byte == 0))
+            || is_zero(&read(store, part).await?))
     };
     look.await.or_else(|error| if error == Error::Corrupt { Ok(false) } else { Err(error) })
 }

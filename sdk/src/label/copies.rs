@@ -1,7 +1,7 @@
 //! The two copies of a label on one store.
 
 use super::{Format, Found, Label, blank};
-use crate::{Buffer, Error, Request, Result, Setup, SetupError, Store, ZoneAction};
+use crate::{Buffer, Error, Request, Result, Setup, Store, ZoneAction};
 use std::ops::Range;
 
 const MAGIC: &[u8] = b"LEAPLABL";
@@ -23,10 +23,6 @@ pub(super) fn places(store: &Store) -> [Range<u64>; 2] {
     [0, geometry.zones.map_or(96 << 10, |zones| zones.size)].map(|start| start..start + len)
 }
 
-pub(super) fn refusal(store: &Store, problem: impl std::fmt::Display) -> SetupError {
-    SetupError::new(format!("store {:?} {problem}", store.name()))
-}
-
 /// Returns the layout and the body, if the checksum holds.
 fn unwrap(bytes: &[u8]) -> Option<(u32, &[u8])> {
     let word = |at: usize| u32::from_le_bytes(std::array::from_fn(|index| bytes[at + index]));
@@ -35,7 +31,7 @@ fn unwrap(bytes: &[u8]) -> Option<(u32, &[u8])> {
         .then(|| (word(12), &covered[8..]))
 }
 
-async fn read_copy(store: &Store, place: Range<u64>) -> Result<Buffer> {
+pub(super) async fn read(store: &Store, place: Range<u64>) -> Result<Buffer> {
     let mut copy = Buffer::new((place.end - place.start) as usize);
     store.read(place.start, copy.sink(), Request::new()).await.map(|()| copy)
 }
@@ -43,7 +39,7 @@ async fn read_copy(store: &Store, place: Range<u64>) -> Result<Buffer> {
 pub(super) fn check_room(store: &Store) -> Setup {
     if store.size() <= reserved(store) || places(store)[1].end > reserved(store) {
         let room = crate::Size(reserved(store));
-        return Err(refusal(store, format_args!("has no room beyond a label, which takes {room}")));
+        return Err(store.refusal(format_args!("has no room beyond a label, which takes {room}")));
     }
     Ok(())
 }
@@ -56,7 +52,7 @@ impl Label {
         if store.status().state != crate::State::Failed {
             check_room(store)?;
         }
-        let copies = [read_copy(store, first).await, read_copy(store, second).await];
+        let copies = [read(store, first).await, read(store, second).await];
         let bytes = copies.each_ref().map(|copy| copy.as_deref().ok());
         let sound = bytes.map(|copy| copy.and_then(unwrap));
         let erase = "check the manifest; `leap format` erases what is there";
@@ -73,22 +69,22 @@ impl Label {
                 }
                 Ok(Some(contents)) => format!("holds {contents}"),
             };
-            return Err(refusal(store, problem).help(erase));
+            return Err(store.refusal(problem).help(erase));
         };
         // Another tool may have taken the store over and missed the second copy.
         if let (None, Some(contents)) = (sound[0], bytes[0].and_then(blank::recognise)) {
-            return Err(refusal(store, format_args!("holds {contents}")).help(erase));
+            return Err(store.refusal(format_args!("holds {contents}")).help(erase));
         }
-        let newer = |what: String| Err(refusal(store, what).help("use a newer version of Leap"));
+        let newer = |what: String| Err(store.refusal(what).help("use a newer version of Leap"));
         if layout > LAYOUT {
             return newer(format!("has a label of the newer layout {layout}"));
         }
         let label: Label = serde_json::from_slice(body)
-            .map_err(|error| refusal(store, format_args!("has a damaged label: {error}")))?;
+            .map_err(|error| store.refusal(format_args!("has a damaged label: {error}")))?;
         let Label { service, version, owner, .. } = &label;
         if service != format.service {
             let problem = format_args!("has the label of a {service:?} store, {owner:?}");
-            return Err(refusal(store, problem).help(erase));
+            return Err(store.refusal(problem).help(erase));
         }
         if *version > format.version {
             return newer(format!("has the newer {service} format {version}"));
@@ -112,10 +108,9 @@ impl Label {
         }
         let [first, second] = places(store);
         // The only good copy must not be the one that a power cut tears.
-        let good =
-            read_copy(store, second.clone()).await.ok().filter(|copy| unwrap(copy).is_some());
+        let good = read(store, second.clone()).await.ok().filter(|copy| unwrap(copy).is_some());
         if let Some(good) = good
-            && !read_copy(store, first.clone()).await.is_ok_and(|copy| *copy == *good)
+            && !read(store, first.clone()).await.is_ok_and(|copy| *copy == *good)
         {
             write_copy(store, &first, &good).await?;
         }

@@ -1,6 +1,5 @@
 //! The labels of a set whose members are all needed.
 
-use super::copies::refusal;
 use super::survey::{new_uuid, newest, replace, survey, unreachable};
 use super::{Format, Found, Label};
 use crate::{Context, Result, Setup, SetupError, Size, Store};
@@ -32,15 +31,15 @@ impl Labels {
             let label = match found {
                 Found::Label(label) => label,
                 Found::Unreachable(error) => return Err(unreachable(store, error)),
-                Found::Blank => return Err(refusal(store, "is blank, but the others are in use")),
+                Found::Blank => return Err(store.refusal("is blank, but the others are in use")),
             };
             // A crash leaves a member one change behind at most.
             if label.generation + 1 < newest.generation {
-                return Err(refusal(store, "is an old copy of a member"));
+                return Err(store.refusal("is an old copy of a member"));
             }
             if store.size() < label.size {
                 let (was, is) = (Size(label.size), Size(store.size()));
-                return Err(refusal(store, format_args!("has shrunk from {was} to {is}")));
+                return Err(store.refusal(format_args!("has shrunk from {was} to {is}")));
             }
             members.push((place, store.clone(), label));
         }

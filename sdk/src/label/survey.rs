@@ -1,6 +1,6 @@
 //! Finding a set's members by their labels, or formatting them.
 
-use super::copies::{check_room, refusal};
+use super::copies::check_room;
 use super::{Format, Found, Label, Uuid, blank};
 use crate::{Context, Durability, Error, Request, Setup, SetupError, Store};
 use serde::Serialize;
@@ -31,7 +31,7 @@ pub async fn survey(
             match found {
                 Found::Unreachable(error) => return Err(unreachable(store, *error)),
                 _ if known.is_some() => {
-                    return Err(refusal(store, "is blank, but has been in use").help(erase));
+                    return Err(store.refusal("is blank, but has been in use").help(erase));
                 }
                 _ => {}
             }
@@ -42,7 +42,7 @@ pub async fn survey(
     let (reference, newest) = (&stores[reference], newest.clone());
     if known.is_some_and(|known| known != newest.origin) && !context.must_format() {
         let problem = format_args!("belongs to {:?}, not to the set in use here", newest.owner);
-        return Err(refusal(reference, problem).help(erase));
+        return Err(reference.refusal(problem).help(erase));
     }
     check_members(stores, &found, reference, &newest)?;
     for (store, found) in stores.iter().zip(&mut found) {
@@ -66,7 +66,7 @@ pub async fn survey(
 }
 
 pub(super) fn unreachable(store: &Store, error: Error) -> SetupError {
-    refusal(store, format_args!("cannot be used: {error}"))
+    store.refusal(format_args!("cannot be used: {error}"))
 }
 
 /// The label of the highest generation, if formatting got as far as one, and where it is.
@@ -82,12 +82,12 @@ fn check_members(stores: &[Store], found: &[Found], reference: &Store, newest: &
         if label.uuid != newest.uuid && Some(label.uuid) != newest.former {
             let (owner, reference) = (&label.owner, reference.name());
             let problem = format_args!("is of another set ({owner:?}) than store {reference:?}");
-            return Err(refusal(store, problem));
+            return Err(store.refusal(problem));
         }
         let same = |other: &Label| (other.role, other.generation) == (label.role, label.generation);
         if let Some((twin, _)) = labels.clone().take(index).find(|(_, other)| same(other)) {
             let problem = format_args!("is the same disk as store {:?}, or a copy", twin.name());
-            return Err(refusal(store, problem));
+            return Err(store.refusal(problem));
         }
     }
     Ok(())
@@ -149,10 +149,7 @@ async fn format_all(
             && let Some(twin) =
                 stores.get(label.role as usize).filter(|_| label.role != role as u32)
         {
-            return Err(refusal(
-                store,
-                format_args!("is the same disk as store {:?}", twin.name()),
-            ));
+            return Err(store.refusal(format_args!("is the same disk as store {:?}", twin.name())));
         }
     }
     for (role, store) in stores.iter().enumerate() {

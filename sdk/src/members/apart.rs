@@ -1,6 +1,6 @@
 //! Members that hold data alone, with the label and the records on a store apart.
 
-use super::joining::{outage, refusal};
+use super::joining::outage;
 use super::open::{erase, first_record};
 use super::record::{self, Record, Slots, Witness};
 use super::shape::Layout;
@@ -24,7 +24,7 @@ pub async fn record(
     let generation = newest.as_ref().map_or(0, |record| record.header.generation);
     if witness.as_ref().is_some_and(|witness| generation < witness.generation) && !shape.force {
         let help = "`force = true` copies the first member that it calls current over the others";
-        return Err(refusal(store, "holds old records of the array").help(help));
+        return Err(store.refusal("holds old records of the array").help(help));
     }
     let Some(mut record) = newest else {
         return Ok((adopt(context, shape, &layout).await?, slots));
@@ -41,7 +41,7 @@ pub async fn record(
         if is_unknown && !role_of(&shape.on[0]).is_some_and(|role| is_whole(&role)) {
             let problem = format!("holds records by which {:?} is not current", shape.on[0].name());
             let help = "put a current member first, or erase the records with `leap format`";
-            return Err(refusal(store, problem).help(help));
+            return Err(store.refusal(problem).help(help));
         }
         if let Some(source) = shape.stores().filter_map(role_of).find(is_whole) {
             let others = Roles::all(header.seats.len()).without(source);
@@ -60,7 +60,7 @@ async fn adopt(context: &Context, shape: &Shape, layout: &Layout) -> Setup<Recor
     label::contents(first).await.map_err(|error| outage(first, error))?;
     let mut record = first_record(context, shape, layout, &[first]);
     if record.header.size != first.size() {
-        return Err(refusal(first, "is not a whole number of the other members' blocks"));
+        return Err(first.refusal("is not a whole number of the other members' blocks"));
     }
     record.regions.all.iter_mut().for_each(|region| region.is_written = true);
     Ok(record)

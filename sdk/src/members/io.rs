@@ -1,7 +1,7 @@
 //! Requests to members, and what their errors mean.
 
 use super::{Candidate, Members, Roles, Set, record};
-use crate::{Call, Command, Error, Priority, Request, Result, Sink, Source, Store, Time};
+use crate::{Call, Command, Error, Priority, Request, Result, Sink, Source, Store, is_zero};
 use std::cell::Cell;
 use std::ops::Range;
 use std::time::Duration;
@@ -27,12 +27,6 @@ impl Drop for Load<'_> {
     fn drop(&mut self) {
         self.0.update(|load| load - 1);
     }
-}
-
-/// A member must not refuse a write for being busy.
-#[inline]
-fn patient(request: Request) -> Request {
-    Request { deadline: Time::NEVER, fail_fast: false, ..request }
 }
 
 impl Set {
@@ -99,7 +93,7 @@ impl Set {
         start(&member.store).await.inspect_err(|&error| _ = self.judge(member, "a write", error))
     }
 
-    fn own(&self, offset: u64, len: usize) -> Result<u64> {
+    pub(super) fn own(&self, offset: u64, len: usize) -> Result<u64> {
         let fits = offset + len as u64 <= self.layout.own_bytes;
         if fits { Ok(record::END + offset) } else { Err(Error::OutOfRange) }
     }
@@ -145,10 +139,9 @@ impl Members {
 
     /// Writes what a member should hold already, under the lock. It leaves service if it fails.
     pub async fn repair(&self, role: usize, offset: u64, from: Source, request: Request) -> Result {
-        let (offset, request) = (self.0.layout.start + offset, patient(request));
-        let is_zero = |part: &[u8]| part.iter().fold(0, |bits, byte| bits | byte) == 0;
+        let (offset, request) = (self.0.layout.start + offset, request.patient());
         // A thin member stays thin.
-        if from.as_stable().is_some_and(|bytes| bytes.chunks(512).all(is_zero)) {
+        if from.as_stable().is_some_and(|bytes| is_zero(&bytes)) {
             let len = from.len() as u64;
             return self.0.write(role, |store| store.write_zeroes(offset, len, request)).await;
         }
@@ -189,7 +182,7 @@ impl Members {
     /// Discards a part of the array's own area of a member, which leaves service if it fails.
     pub async fn discard_own(&self, role: usize, offset: u64, len: u64, how: Request) -> Result {
         let offset = self.0.own(offset, len as usize)?;
-        self.0.write(role, |store| store.discard(offset, len, patient(how))).await
+        self.0.write(role, |store| store.discard(offset, len, how.patient())).await
     }
 
     /// Reads the array's own area of a member. A new member's holds anything.
@@ -206,113 +199,6 @@ impl Members {
         request: Request,
     ) -> Result {
         let offset = self.0.own(offset, from.len())?;
-        self.0.write(role, |store| store.write(offset, from, patient(request))).await
-    }
-
-    /// Records durably that `range` is about to change, which takes no wait if it has lately.
-    /// Without a quorum it is refused.
-    #[inline]
-    pub async fn change(&self, range: Range<u64>) -> Result<Change<'_>> {
-        let set = &*self.0;
-        set.work.has_guests.set(true);
-        while !set.roster.borrow_mut().begin(&range) {
-            Box::pin(set.record()).await?;
-        }
-        let (departures, (is_open, error)) = (set.roster.borrow().departures, Default::default());
-        Ok(Change { set, range, departures, is_open, error })
-    }
-}
-
-/// One write to an array, under the lock.
-///
-/// Its legs skip a member that is not online, and always return `Ok`, so that they fit `join_all`:
-/// [`Change::finish`] gives the verdict. If it fails, or is dropped half way, the range is resynced.
-#[must_use = "a change must be finished"]
-pub struct Change<'a> {
-    set: &'a Set,
-    range: Range<u64>,
-    departures: u64,
-    /// A leg has run, and the change is not finished.
-    is_open: Cell<bool>,
-    error: Cell<Option<Error>>,
-}
-
-impl Change<'_> {
-    #[inline]
-    async fn leg(&self, role: usize, start: impl FnOnce(&Store, u64) -> Call<'_>) -> Result {
-        self.is_open.set(true);
-        let Some(member) = self.set.member(role) else { return Ok(()) };
-        let _load = Load::on(member);
-        if let Err(error) = start(&member.store, self.set.layout.start).await
-            && !self.set.judge(member, "a write", error)
-        {
-            self.error.set(Some(error));
-        }
-        Ok(())
-    }
-
-    /// Writes to a member.
-    #[inline]
-    pub fn write(
-        &self,
-        role: usize,
-        offset: u64,
-        from: Source,
-        request: Request,
-    ) -> impl Future<Output = Result> {
-        self.leg(role, move |store, start| store.write(start + offset, from, patient(request)))
-    }
-
-    /// Writes to a member's own area. That counts as a part of the change's range.
-    #[inline]
-    pub async fn write_own(&self, role: usize, offset: u64, from: Source, how: Request) -> Result {
-        let offset = self.set.own(offset, from.len())?;
-        self.leg(role, move |store, _| store.write(offset, from, patient(how))).await
-    }
-
-    /// Zeroes a part of a member.
-    pub async fn write_zeroes(&self, role: usize, offset: u64, len: u64, how: Request) -> Result {
-        self.leg(role, |store, start| store.write_zeroes(start + offset, len, patient(how))).await
-    }
-
-    /// Discards a part of a member.
-    pub async fn discard(&self, role: usize, offset: u64, len: u64, how: Request) -> Result {
-        self.leg(role, |store, start| store.discard(start + offset, len, patient(how))).await
-    }
-
-    /// Whether a leg has failed on a member that could not be spared, and so is still online.
-    #[inline]
-    pub fn has_failed(&self) -> bool {
-        self.error.get().is_some()
-    }
-
-    /// Succeeds if enough members took the change, and the others are on record as stale.
-    #[inline]
-    pub async fn finish(self) -> Result {
-        if self.set.roster.borrow().departures != self.departures {
-            if !self.set.roster.borrow_mut().excuse(&self.range, self.departures) {
-                return Err(Error::Unavailable);
-            }
-            Box::pin(self.set.settle()).await?;
-        }
-        self.error.get().map_or(Ok(()), Err).inspect(|()| self.is_open.set(false))
-    }
-}
-
-impl Drop for Change<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        let roster = &mut *self.set.roster.borrow_mut();
-        roster.end(&self.range);
-        if self.is_open.get() {
-            roster.doubt(&self.range);
-            // Those who have left must be on record as lacking it, before it is made to agree.
-            if roster.departures != self.departures {
-                roster.advance();
-            }
-        }
-        if std::mem::take(&mut roster.has_new_work) {
-            self.set.changed.notify();
-        }
+        self.0.write(role, |store| store.write(offset, from, request.patient())).await
     }
 }

@@ -19,16 +19,12 @@ pub enum Holding {
     Member(u32, Slots),
 }
 
-pub fn refusal(store: &Store, problem: impl std::fmt::Display) -> SetupError {
-    SetupError::new(format!("store {:?} {problem}", store.name()))
-}
-
 /// Something that may pass by itself.
 pub fn outage(store: &Store, error: Error) -> SetupError {
     let status = store.status();
     let reason = status.message.filter(|_| status.state == State::Failed);
     let problem = format!("cannot be used: {}", reason.unwrap_or_else(|| error.to_string()));
-    SetupError { is_outage: true, ..refusal(store, problem) }
+    store.refusal(problem).outage()
 }
 
 impl Candidate {
@@ -82,7 +78,7 @@ impl Set {
             Found::Blank => Ok(Holding::Nothing),
             Found::Unreachable(error) => Err(unreachable(error)),
             Found::Label(label) if label.origin != self.label.origin => {
-                Err(refusal(store, "is a member of another array"))
+                Err(store.refusal("is a member of another array"))
             }
             Found::Label(label) => {
                 let slots = record::read(store, label.origin, self.layout.unit).await;
@@ -99,23 +95,22 @@ impl Set {
         let Some((role, member)) = role_of(store).and_then(|it| Some((it, seats[it].member?)))
         else {
             let help = "a new member must be blank; `leap format` erases it";
-            let refuse = |contents| refusal(store, format_args!("holds {contents}")).help(help);
+            let refuse = |contents| store.refusal(format_args!("holds {contents}")).help(help);
             return contents.map_or(Ok(Holding::Nothing), |contents| Err(refuse(contents)));
         };
         let others =
             Roles::from_iter((0..seats.len()).filter(|&it| seats[it].in_service)).without(role);
+        let can_be_spared = self.roster.borrow().suffice(others);
         for Candidate { store: other, .. } in self.stores.iter().filter(|_| contents.is_none()) {
             let Some(its_role) = role_of(other).filter(|&it| others.contains(it)) else { continue };
+            if !matches!(label::contents(other).await, Ok(Some(_))) {
+                continue;
+            }
             // It may be blank by rights, so the only copy of something is given up only on proof.
             let pair = Roles::only(role) | Roles::only(its_role);
-            let must_agree = |part: &_| self.roster.borrow().must_agree(pair, part);
-            let can_be_spared = self.roster.borrow().suffice(others);
-            if matches!(label::contents(other).await, Ok(Some(_)))
-                && (can_be_spared
-                    || label::differ([store, other], must_agree)
-                        .await
-                        .map_err(|it| outage(store, it))?)
-            {
+            let differ =
+                label::differ([store, other], |it| self.roster.borrow().must_agree(pair, it));
+            if can_be_spared || differ.await.map_err(|error| outage(store, error))? {
                 return Ok(Holding::Nothing);
             }
         }
@@ -141,16 +136,15 @@ impl Set {
         };
         if let Some(twin) = self.stores.iter().find(is_twin) {
             let twin = twin.store.name();
-            return Err(refusal(
-                store,
-                format_args!("is the same disk as store {twin:?}, or a copy"),
-            ));
+            return Err(
+                store.refusal(format_args!("is the same disk as store {twin:?}, or a copy"))
+            );
         }
         let owner = slots.newest.as_ref().map(|record| &record.header.owner);
         match owner.filter(|&owner| *owner != self.roster.borrow().header.owner) {
             Some(owner) if self.intact_seat(holding).is_none() => {
                 let problem = format_args!("has been in use in {owner:?}, a copy of this array");
-                Err(refusal(store, problem).help("`leap format` erases it"))
+                Err(store.refusal(problem).help("`leap format` erases it"))
             }
             _ => Ok(()),
         }
@@ -200,7 +194,7 @@ impl Set {
         };
         let check_sources = || {
             let problem = "holds nothing of use, and too few members are here to rebuild it";
-            let error = || SetupError { is_outage: true, ..refusal(store, problem) };
+            let error = || store.refusal(problem).outage();
             self.roster.borrow().is_whole.then_some(()).ok_or_else(error)
         };
         check_sources()?;

@@ -17,6 +17,8 @@
 //! ```
 
 mod apart;
+mod belief;
+mod change;
 mod commit;
 mod insist;
 mod io;
@@ -30,7 +32,7 @@ mod roles;
 mod roster;
 mod shape;
 
-pub use io::Change;
+pub use change::Change;
 pub use roles::{Roles, RolesIter};
 pub use shape::Shape;
 

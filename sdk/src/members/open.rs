@@ -1,9 +1,10 @@
-//! Finding the members, and deciding which of them to believe.
+//! Finding the members, and giving them their seats.
 
+use super::belief::believe;
 use super::insist::Insistent;
 use super::joining::{Holding, outage};
-use super::record::{self, Header, Record, Seat, Slots, Witness};
-use super::regions::{Agreement, Regions};
+use super::record::{Header, Record, Seat, Slots, Witness};
+use super::regions::Regions;
 use super::roster::Roster;
 use super::shape::Layout;
 use super::{Candidate, Members, Roles, Set, Shape};
@@ -117,84 +118,6 @@ pub fn first_record(
     Record { regions: Regions::new(header.size, layout.unit), header }
 }
 
-/// The newest record, if it is certain that no missing member has a newer one.
-async fn believe(
-    context: &Context,
-    shape: &Shape,
-    label: &Label,
-    witness: Option<Witness>,
-) -> Setup<Record> {
-    let (layout, mut found, mut absent_spares) = (label.payload::<Layout>()?, Vec::new(), 0);
-    for (place, store) in shape.stores().enumerate() {
-        match Label::find(store, shape.format).await? {
-            Found::Label(own) => {
-                let slots = record::read(store, label.origin, layout.unit).await;
-                found.extend(slots.map(|slots| (store, own.role, slots)));
-            }
-            Found::Unreachable(_) if place >= shape.on.len() => absent_spares += 1,
-            _ => {}
-        }
-    }
-    let doubt = |problem: String| {
-        let help = "bring the others back; `force = true` goes on without their writes";
-        Err(SetupError { is_outage: true, ..SetupError::new(problem).help(help) })
-    };
-    let here = list(found.iter().map(|(store, ..)| store.name()));
-    let records = found.iter().filter_map(|(_, member, slots)| {
-        Some((*member, slots.newest.as_ref()?, slots.is_doubtful))
-    });
-    let is_ours = |record: &Record| record.header.owner == context.name();
-    let has_ours = records.clone().any(|(_, record, _)| is_ours(record));
-    let is_vouched_for = |member, record: &Record| {
-        let vouches = |it: &Witness| {
-            it.in_service.contains(&member) && record.header.generation >= it.generation
-        };
-        (is_ours(record) || !has_ours) && witness.as_ref().is_none_or(vouches)
-    };
-    let vouched = records.clone().filter(|(member, record, _)| is_vouched_for(*member, record));
-    let age = |(_, it, _): &(u32, &Record, bool)| (it.header.generation, it.header.sequence);
-    let forced = || records.clone().max_by_key(age).filter(|_| shape.force);
-    let Some((_, mut newest, _)) = vouched.clone().max_by_key(age).or_else(forced) else {
-        if witness.is_some() {
-            return doubt(format!("the members that are here ({here}) are stale"));
-        }
-        // Nothing has been recorded yet, so nothing has been written.
-        let with_role = |role| Some(found.iter().find(|it| it.1 == role && !it.2.is_doubtful)?.0);
-        return match (0..label.members).map(with_role).collect::<Option<Vec<_>>>() {
-            Some(members) => Ok(first_record(context, shape, &layout, &members)),
-            None => doubt(format!("the members that are here ({here}) have no records")),
-        };
-    };
-    // The node forgets what it was told during an opening that did not end. So a record vouches
-    // in turn for those who were in service under it.
-    while let Some((_, newer, _)) = records.clone().find(|found @ (member, record, _)| {
-        let Header { seats, owner, .. } = &newest.header;
-        seats.iter().any(|seat| seat.in_service && seat.member == Some(*member))
-            && record.header.owner == *owner
-            && age(found) > age(&(0, newest, false))
-    }) {
-        newest = newer;
-    }
-    let is_missing = |seat: &&Seat| seat.member.is_some_and(|it| found.iter().all(|f| f.1 != it));
-    let missing = Vec::from_iter(newest.header.seats.iter().filter(is_missing));
-    if witness.is_none() && !shape.force && missing.len() + absent_spares >= newest.header.quorum {
-        let missing = list(
-            missing.iter().map(|seat| &*seat.name).chain((absent_spares > 0).then_some("a spare")),
-        );
-        return doubt(format!(
-            "this node has no record of the array, and the members that are missing ({missing}) \
-             may be newer than those that are here ({here})"
-        ));
-    }
-    let mut newest = newest.clone();
-    if vouched.clone().next().is_some() && vouched.clone().all(|(_, _, is_doubtful)| is_doubtful) {
-        for region in &mut newest.regions.all {
-            (region.is_written, region.agreement) = (true, Agreement::Doubtful);
-        }
-    }
-    Ok(newest)
-}
-
 pub fn list<'a>(names: impl Iterator<Item = &'a str>) -> String {
     let names = Vec::from_iter(names.map(|name| format!("{name:?}")));
     if names.is_empty() { "none".into() } else { names.join(", ") }
@@ -297,7 +220,7 @@ impl Set {
         let roster = self.roster.borrow();
         if !roster.is_whole {
             let problem = format!("too few of its members are current: {}", self.troubles());
-            return Err(SetupError { is_outage: true, ..SetupError::new(problem) });
+            return Err(SetupError::new(problem).outage());
         }
         // Without a quorum it still serves reads.
         match (recorded, &self.metadata) {

@@ -4,7 +4,7 @@ use super::Roles;
 use std::ops::Range;
 
 /// Larger members get larger regions, so the table never outgrows this.
-pub const MOST_REGIONS: u64 = 16384;
+const MOST_REGIONS: u64 = 16384;
 const LEAST_REGION: u64 = 64 << 10;
 /// Writes are announced a zone at a time. Larger ones mean fewer announcements, and more to
 /// compare after a crash.

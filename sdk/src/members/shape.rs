@@ -58,9 +58,8 @@ impl Layout {
         if size >= needed {
             return Ok(());
         }
-        let (name, lack) = (store.name(), Size(needed - size));
-        let problem = format!("store {name:?} is too small by {lack}: it needs {}", Size(needed));
-        Err(SetupError::in_key("on", problem))
+        let (lack, needed) = (Size(needed - size), Size(needed));
+        Err(store.refusal(format!("is too small by {lack}: it needs {needed}")).at("on"))
     }
 }
 
@@ -98,8 +97,7 @@ impl Shape {
         self.stores().try_for_each(|store| layout.check_room(store, layout.unit))?;
         if let Some(store) = &self.metadata {
             let records = Layout { start: record::END, ..layout.clone() };
-            let in_key = |error: SetupError| SetupError::in_key("metadata", error.message);
-            records.check_room(store, 0).map_err(in_key)?;
+            records.check_room(store, 0).map_err(|error| error.at("metadata"))?;
         }
         let sizes: Option<Vec<u64>> = self.on.iter().map(Store::planned_size).collect();
         Ok(sizes.and_then(|sizes| sizes.into_iter().min()).map(|size| layout.room(size)))
@@ -124,8 +122,7 @@ impl Shape {
             store.geometry().zones.is_some() || store.geometry().block_size > 64 << 10
         };
         if let Some(store) = known.clone().chain(&self.metadata).find(misfits) {
-            let problem = format!("store {:?} has zones, or blocks above 64 KiB", store.name());
-            return Err(SetupError::in_key("on", problem));
+            return Err(store.refusal("has zones, or blocks above 64 KiB").at("on"));
         }
         let mut each = known.map(Store::geometry);
         let first = each.next().map_or(Geometry::new(0, 512), |first| first.weakest(first));

@@ -24,7 +24,7 @@
 //!                 old => self.space.free(change, old - 1..old),
 //!             }
 //!         }).await?;
-//!         if request.fua { self.map.flush().await } else { Ok(()) }
+//!         self.map.finish(request).await
 //!     }
 //! }
 //! ```

@@ -37,6 +37,7 @@ impl Latencies {
 /// A reading of [`Counters`]. Those of several cores add up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[allow(missing_docs)]
+#[non_exhaustive]
 pub struct Traffic {
     pub reads: u64,
     pub read_bytes: u64,

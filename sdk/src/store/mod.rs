@@ -109,6 +109,11 @@ impl Store {
         status
     }
 
+    /// An error that names it. `problem` goes on from there, as in "is too small".
+    pub fn refusal(&self, problem: impl fmt::Display) -> SetupError {
+        SetupError::new(format!("store {:?} {problem}", self.name()))
+    }
+
     pub(crate) fn drive<D: Drive>(&self) -> Option<&D> {
         (&*self.0.drive as &dyn Any).downcast_ref()
     }

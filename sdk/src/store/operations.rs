@@ -5,7 +5,8 @@ use super::{Call, Store};
 use crate::request::Packed;
 use crate::task::join_all;
 use crate::{
-    Buffer, Command, Data, Error, Request, Result, Sink, Source, Stable, Zone, ZoneAction, pieces,
+    Buffer, Command, Data, Error, Request, Result, Sink, Source, Stable, Zone, ZoneAction, is_zero,
+    pieces,
 };
 use leap_executor::{Frame, precise_now, yield_now};
 use std::ops::Range;
@@ -53,6 +54,12 @@ impl Store {
     pub fn prefetch(&self, offset: u64) -> bool {
         let layer = &*self.0;
         offset < self.size() && layer.context.contain(|| layer.drive.prefetch(offset)) == Some(true)
+    }
+
+    /// [`Store::prefetch`] for a batch of requests, which is faster than one by one.
+    #[inline]
+    pub fn prefetch_all(&self, offsets: impl Iterator<Item = u64> + Clone) {
+        crate::look_ahead::in_rounds(|| _ = offsets.clone().all(|offset| self.prefetch(offset)));
     }
 
     /// Makes every completed write survive a power cut.
@@ -103,7 +110,7 @@ impl Store {
             for piece in self.split(offset..offset + len, EMULATION_BYTES) {
                 let mut buffer = Buffer::new((piece.end - piece.start) as usize);
                 self.0.drive.read(piece.start, buffer.sink(), Request::new()).await?;
-                if buffer.iter().fold(0, |bits, byte| bits | byte) != 0 {
+                if !is_zero(&buffer) {
                     return Ok(false);
                 }
             }

@@ -3,7 +3,7 @@
 mod commands;
 mod run;
 
-use super::model::{ANYTHING, Model, SECTOR, tag_of};
+use super::model::{ANYTHING, GARBAGE, Model, SECTOR, tag_of};
 use crate::{Buffer, Error, Geometry, Request, Store, pieces};
 use commands::Command;
 use fastrand::Rng;
@@ -63,7 +63,10 @@ impl Mind {
     ) {
         for (sector, bytes) in (first..).zip(bytes.chunks(SECTOR)) {
             let tag = tag_of(bytes);
-            if let Err(problem) = self.model.read(sector, tag, begin) {
+            let may_be_torn = !self.is_hostile && self.model.has_changed_since(sector, begin);
+            if let Err(problem) = self.model.read(sector, tag, begin)
+                && !(may_be_torn && tag == GARBAGE)
+            {
                 panic!("{:?} at byte {}: {problem}", store.name(), self.offset_of(sector));
             }
             each(tag);
@@ -122,7 +125,8 @@ impl Guest {
         self.0.borrow_mut().tolerates = Rc::new(errors);
     }
 
-    /// Leaves its memory alone under requests. A real device could see half of a change.
+    /// For a real device, which works while the guest does. It leaves its memory alone under
+    /// requests, and lets a read see half of a sector that is being written.
     pub fn behave(&self) {
         self.0.borrow_mut().is_hostile = false;
     }

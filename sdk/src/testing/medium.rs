@@ -1,6 +1,6 @@
 //! A simulated disk's bytes, and which of them a power cut can take.
 
-use crate::{Geometry, pieces};
+use crate::{Geometry, is_zero, pieces};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
@@ -56,10 +56,6 @@ pub(super) struct Medium {
     pub image: Image,
     /// The way back to what is surely durable, oldest first.
     changes: VecDeque<Change>,
-}
-
-pub(super) fn is_zero(bytes: &[u8]) -> bool {
-    bytes.chunks(4096).all(|chunk| *chunk == [0; 4096][..chunk.len()])
 }
 
 pub(super) fn within_page(range: &Range<u64>) -> Range<usize> {

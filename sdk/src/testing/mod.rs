@@ -31,6 +31,7 @@ mod simulation;
 mod stack;
 mod zoned_guest;
 
+pub use crate::store::Traffic;
 pub use check::{Check, Report, check, seeds};
 pub use disk::Disk;
 pub use fixtures::check_fixtures;

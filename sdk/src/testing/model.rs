@@ -9,7 +9,7 @@ pub(super) const SECTOR: usize = 512;
 /// The tag of contents that nobody promised.
 pub(super) const ANYTHING: u64 = u64::MAX;
 /// The tag of bytes that no write had.
-const GARBAGE: u64 = u64::MAX - 1;
+pub(super) const GARBAGE: u64 = u64::MAX - 1;
 /// Tags with this bit stand for data that compresses well.
 pub(super) const REPETITIVE: u64 = 1 << 62;
 const UNFINISHED: u64 = u64::MAX;
@@ -150,6 +150,10 @@ impl Model {
 
     pub fn end_flush(&mut self, begin: u64) {
         self.flushed = self.flushed.max(begin);
+    }
+
+    pub fn has_changed_since(&self, sector: usize, moment: u64) -> bool {
+        self.sectors[sector].iter().any(|version| version.end > moment)
     }
 
     /// Judges what a read that began at `begin` has just returned.

@@ -1,7 +1,7 @@
 //! The simulated world of one store: chance, kept memory and records.
 
 use crate::host::{KeptMemory, Platform, Segment, Shared};
-use crate::{Kept, Result, Setup};
+use crate::{Kept, Result, Setup, is_zero};
 use leap_executor::{Frame, yield_now};
 use serde_json::Value;
 use std::cell::{Cell, RefCell};
@@ -47,7 +47,7 @@ impl Ram {
         for piece in crate::pieces(0..self.size(), 4096) {
             let page = &mut page[..(piece.end - piece.start) as usize];
             from.read(piece.start, page);
-            if !super::medium::is_zero(page) {
+            if !is_zero(page) {
                 to.write(piece.start, page);
             }
         }

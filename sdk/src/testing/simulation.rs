@@ -30,6 +30,7 @@ thread_local! {
 
 /// How a runtime ends without warning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Crash {
     /// Its process dies. Kept memory and the disks' caches stay as they are at that instant.
     Kill,

@@ -25,10 +25,9 @@ mod write;
 pub use settings::Afa;
 
 use crate::erasure::Code;
-use crate::pause::Pause;
 use layout::Layout;
 use leap_sdk::members::{Members, Roles};
-use leap_sdk::task::{Semaphore, Signal};
+use leap_sdk::task::{Pause, Semaphore, Signal};
 use leap_sdk::{Context, Kept};
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;

@@ -139,10 +139,9 @@ impl Afa {
             layout.metadata_size > 0 && store.planned_size().is_some() && !fits
         };
         self.stores().find(lacks_tags).map_or(Ok(()), |store| {
-            let (name, size) = (store.name(), layout.metadata_size);
-            let problem =
-                format!("store {name:?} lacks the {size} bytes of metadata that the others have");
-            Err(SetupError::in_key("on", problem))
+            let size = layout.metadata_size;
+            let problem = format!("lacks the {size} bytes of metadata that the others have");
+            Err(store.refusal(problem).at("on"))
         })
     }
 
@@ -150,9 +149,7 @@ impl Afa {
         let is_unfit =
             |it: &&Store| u64::from(it.geometry().block_size) > BLOCK || it.geometry().read_only;
         if let Some(store) = self.stores().find(is_unfit) {
-            let problem =
-                format!("store {:?} is read-only, or has blocks above 4 KiB", store.name());
-            return Err(SetupError::in_key("on", problem));
+            return Err(store.refusal("is read-only, or has blocks above 4 KiB").at("on"));
         }
         let (shape, if_new) = self.design()?;
         let if_new = Layout { salt: context.random() | 1, ..if_new };
@@ -167,8 +164,8 @@ impl Afa {
         let layout: Layout = members.payload()?;
         // Guests' writes wait for the map while they hold buffers.
         let mirror = Mirrored::new(members.clone(), context.with_reserve(4 << 20));
-        let mut place = Place::new(&context.store(context.name(), mirror)?, 0..layout.map_bytes);
-        place.cache_bytes = self.map_cache.map_or(place.cache_bytes, |size| size.0);
+        let mirror = context.store(context.name(), mirror)?;
+        let place = Place::new(&mirror, 0..layout.map_bytes).with_cache(self.map_cache);
         let map = Map::open(context, Uuid::from_u64_pair(0, layout.salt), place).await?;
         let shared = Shared {
             layout,
@@ -178,11 +175,8 @@ impl Afa {
             bell: Default::default(),
             sequence: 1.into(),
         };
-        let outage = |error| {
-            let mut outage = SetupError::new(format!("it cannot recover its last writes: {error}"));
-            outage.is_outage = true;
-            outage
-        };
+        let outage =
+            |error| SetupError::new(format!("it cannot recover its last writes: {error}")).outage();
         let engine = Rc::new(Engine {
             code: Code::new(layout.data, layout.parities()),
             ledger: Ledger::open(map, layout).await.map_err(outage)?,

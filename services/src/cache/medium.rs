@@ -1,7 +1,8 @@
 //! What holds the lines' bytes.
 
 use super::index::Location;
-use super::{Cache, LINE, MAX_SIZE, MIN_SIZE, check_shape};
+use super::{Cache, LINE, MAX_SIZE, MIN_SIZE};
+use crate::layout::check_blocks;
 use crc_fast::crc32_iscsi;
 use leap_sdk::Kept;
 use leap_sdk::label::{self, Format, Labels};
@@ -23,12 +24,11 @@ impl Medium {
     }
 
     pub async fn on_store(context: &Context, store: Store) -> Setup<Self> {
-        check_shape("cache", &store)?;
+        check_blocks(&store).map_err(|error| error.at("cache"))?;
         let start = label::reserved(&store);
         let is_small = store.planned_size().is_some_and(|size| size < start + MIN_SIZE.0);
         if is_small || store.geometry().read_only {
-            let problem = format!("store {:?} is read-only, or too small", store.name());
-            return Err(SetupError::in_key("cache", problem));
+            return Err(store.refusal("is read-only, or too small").at("cache"));
         }
         let labels = Labels::open(context, FORMAT, std::slice::from_ref(&store), &()).await?;
         Ok(Self::Store { store, start, identity: labels.label().origin.as_u64_pair().1 | 1 })
@@ -63,7 +63,9 @@ impl Medium {
                 let mut line = Buffer::new(LINE as usize);
                 from.copy_to(&mut line)?;
                 let checksum = crc32_iscsi(&line);
-                store.write(start + place, line.source(), plain(request)).await.map(|()| checksum)
+                // Nothing on it need be durable.
+                let request = request.patient().with_fua(false);
+                store.write(start + place, line.source(), request).await.map(|()| checksum)
             }
         }
     }
@@ -76,7 +78,7 @@ impl Medium {
             Self::Ram { bytes, .. } => bytes.read_to(place + skip as u64, &into),
             Self::Store { store, start, .. } => {
                 let mut line = Buffer::new(LINE as usize);
-                store.read(start + place, line.sink(), plain(request)).await?;
+                store.read(start + place, line.sink(), request.patient()).await?;
                 if crc32_iscsi(&line) != from.checksum {
                     return Err(Error::Corrupt);
                 }
@@ -85,11 +87,4 @@ impl Medium {
         }
         Ok(())
     }
-}
-
-/// The cache's store need not make anything durable, and must not refuse for being busy.
-fn plain(request: Request) -> Request {
-    let mut plain = Request::new();
-    (plain.tenant, plain.priority) = (request.tenant, request.priority);
-    plain
 }

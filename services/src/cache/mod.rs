@@ -9,6 +9,7 @@ mod index;
 mod medium;
 mod write_back;
 
+use crate::layout::check_blocks;
 use dirty::Dirty;
 use drive::{CacheDrive, Lines};
 use index::Index;
@@ -67,7 +68,7 @@ impl Service for Cache {
     }
 
     async fn open(self, context: Context) -> Setup<CacheDrive> {
-        check_shape("on", &self.on)?;
+        check_blocks(&self.on)?;
         let medium = match self.cache {
             Some(store) => Medium::on_store(&context, store).await?,
             None => Medium::in_ram(&context, self.size.unwrap_or_default().0).await?,
@@ -88,12 +89,4 @@ impl Service for Cache {
         context.spawn(lines.clone().drain_in_background());
         Ok(CacheDrive(lines))
     }
-}
-
-fn check_shape(key: &str, store: &Store) -> Setup {
-    if store.geometry().zones.is_some() || u64::from(store.geometry().block_size) > LINE {
-        let problem = format!("store {:?} has zones, or blocks above 4 KiB", store.name());
-        return Err(SetupError::in_key(key, problem));
-    }
-    Ok(())
 }

@@ -114,23 +114,18 @@ impl Checked {
         }
     }
 
-    /// Reads whole blocks, unchecked, and notes their entries.
-    async fn fetch(
-        &self,
-        first: u64,
-        entries: &mut [Option<Entry>],
-        into: Sink,
-        request: Request,
-    ) -> Result {
-        let _held = self.lock.shared(first..first + entries.len() as u64).await;
-        let offset_of = |entry: Entry| self.layout.offset_of(entry.place);
+    /// Reads whole blocks, unchecked, and notes their entries. The caller shares their lock.
+    async fn fetch(&self, first: u64, entries: &mut [u64], into: Sink, request: Request) -> Result {
+        let offset_of = |entry| Some(self.layout.offset_of(Entry::decode(entry)?.place));
         for (entry, block) in entries.iter_mut().zip(first..) {
-            *entry = Entry::decode(self.map.get(block).await?);
+            *entry = self.map.get(block).await?;
         }
-        if let [Some(only)] = *entries {
-            return self.on.read(offset_of(only), into, request).await;
+        if let [only] = *entries
+            && let Some(offset) = offset_of(only)
+        {
+            return self.on.read(offset, into, request).await;
         }
-        let offsets: [_; BATCH] = std::array::from_fn(|at| entries.get(at)?.map(offset_of));
+        let offsets: [_; BATCH] = std::array::from_fn(|at| offset_of(*entries.get(at)?));
         let read = |(offset, bytes)| self.on.read(offset, into.slice(bytes), request);
         join_all(runs(&offsets).map(read)).await
     }
@@ -165,10 +160,6 @@ impl Checked {
             }
         }
     }
-
-    async fn finish(&self, request: Request) -> Result {
-        if request.fua { self.map.flush().await } else { Ok(()) }
-    }
 }
 
 impl Drive for Checked {
@@ -183,10 +174,11 @@ impl Drive for Checked {
 
     async fn read(&self, offset: u64, into: Sink, request: Request) -> Result {
         let mut data = self.context.buffer(into.len()).await;
-        let entries = &mut [None; BATCH][..into.len() / BLOCK as usize];
-        self.fetch(offset / BLOCK, entries, data.sink(), request).await?;
+        let (first, entries) = (offset / BLOCK, &mut [0; BATCH][..into.len() / BLOCK as usize]);
+        let blocks = first..first + entries.len() as u64;
+        self.lock.while_shared(blocks, || self.fetch(first, entries, data.sink(), request)).await?;
         for ((bytes, entry), at) in data.chunks_mut(BLOCK as usize).zip(entries).zip(0..) {
-            match entry {
+            match Entry::decode(*entry) {
                 None => bytes.fill(0),
                 Some(entry) if entry.checksum == crc32_iscsi(bytes) => {}
                 Some(_) => {
@@ -210,11 +202,11 @@ impl Drive for Checked {
             self.store(start / BLOCK, new, data.piece(offset, &piece), request).await?;
             start = piece.end;
         }
-        self.finish(request).await
+        self.map.finish(request).await
     }
 
     fn prefetch(&self, offset: u64) -> bool {
-        let entry = self.map.try_get(offset / BLOCK).and_then(Entry::decode);
+        let entry = self.map.peek(offset / BLOCK).and_then(Entry::decode);
         entry.is_none_or(|entry| self.on.prefetch(self.layout.offset_of(entry.place)))
     }
 
@@ -231,7 +223,7 @@ impl Drive for Checked {
             drop(held);
             self.context.yield_now().await;
         }
-        self.finish(request).await
+        self.map.finish(request).await
     }
 
     async fn write_zeroes(&self, offset: u64, len: u64, request: Request) -> Result {

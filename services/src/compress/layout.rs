@@ -43,22 +43,17 @@ pub struct Layout {
     parts: Vec<Part>,
 }
 
-fn refusal(on: &Store, problem: impl std::fmt::Display) -> SetupError {
-    SetupError::in_key("on", format!("store {:?} {problem}", on.name()))
-}
-
 impl Layout {
     /// The layout that formatting would give a store of `room` bytes, for a drive of `size`.
     pub fn new(on: &Store, room: u64, size: Option<u64>) -> Setup<Self> {
         if room > leap_log::MAX_SIZE.0 {
-            return Err(refusal(on, format_args!("is larger than {}", leap_log::MAX_SIZE)));
+            return Err(on.refusal(format!("is larger than {}", leap_log::MAX_SIZE)).at("on"));
         }
         let part = Part::new(label::reserved(on), room, size.unwrap_or(0) / BLOCK);
         let layout = Self { parts: Vec::from_iter(part) };
         if layout.safe_size() == 0 {
-            return Err(
-                refusal(on, "is too small").help("give it 4 MiB, and 1% of the drive's size")
-            );
+            let help = "give it 4 MiB, and 1% of the drive's size";
+            return Err(on.refusal("is too small").at("on").help(help));
         }
         Ok(layout)
     }

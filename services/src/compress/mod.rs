@@ -3,8 +3,9 @@
 mod layout;
 mod segments;
 
+use crate::layout::check_blocks;
 use layout::Layout;
-use leap_log::{BLOCK, Codec, Log, drive_size};
+use leap_log::{Codec, Log, drive_size};
 use leap_sdk::prelude::*;
 use segments::Segments;
 
@@ -35,10 +36,7 @@ impl Service for Compress {
 
     async fn open(self, context: Context) -> Setup<Self::Drive> {
         let (on, size) = (self.on, self.size.map(drive_size).transpose()?);
-        if on.geometry().zones.is_some() || on.geometry().block_size as usize > BLOCK {
-            let problem = format!("store {:?} has zones, or blocks above 4 KiB", on.name());
-            return Err(SetupError::in_key("on", problem));
-        }
+        check_blocks(&on)?;
         let (layout, origin) = Layout::open(&context, &on, size).await?;
         let size = size.unwrap_or(layout.safe_size());
         let segments = Segments::open(&context, on, layout, origin, size, self.cache_size).await?;

@@ -104,9 +104,8 @@ impl Segments {
         size: u64,
         cache_size: Option<Size>,
     ) -> Setup<Rc<Self>> {
-        let (mut place, count) = (Place::new(&on, 0..0), layout.segments());
-        place.extents = layout.map_extents();
-        place.cache_bytes = cache_size.map_or(place.cache_bytes, |size| size.0);
+        let mut place = Place::over(&on, layout.map_extents()).with_cache(cache_size);
+        let count = layout.segments();
         let staging = Staging::open(context, origin, SLOTS, SEGMENT).await?;
         let writer = Rc::new(Writer { on, layout, staging, writing: Semaphore::new(1) });
         writer.write_out(true).await?;

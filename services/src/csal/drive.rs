@@ -13,13 +13,6 @@ pub struct CsalDrive {
     pub(super) context: Context,
 }
 
-impl CsalDrive {
-    #[inline]
-    async fn complete(&self, request: Request) -> Result {
-        if request.fua { self.table.map.flush().await } else { Ok(()) }
-    }
-}
-
 impl Drive for CsalDrive {
     fn geometry(&self) -> Geometry {
         self.geometry
@@ -46,11 +39,11 @@ impl Drive for CsalDrive {
 
     async fn write(&self, offset: u64, from: Source, request: Request) -> Result {
         self.buffer.write(offset, &from, request).await?;
-        self.complete(request).await
+        self.table.map.finish(request).await
     }
 
     fn prefetch(&self, offset: u64) -> bool {
-        if let Some(place @ 1..) = self.table.map.try_get(offset / BLOCK) {
+        if let Some(place @ 1..) = self.table.map.peek(offset / BLOCK) {
             let area = self.table.area(place);
             area.store.prefetch(area.space.offset(place));
         }
@@ -72,7 +65,7 @@ impl Drive for CsalDrive {
                 self.context.yield_now().await;
             }
         }
-        self.complete(request).await
+        self.table.map.finish(request).await
     }
 
     async fn write_zeroes(&self, offset: u64, len: u64, request: Request) -> Result {

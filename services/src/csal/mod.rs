@@ -5,6 +5,7 @@ mod buffer;
 mod drive;
 mod table;
 
+use crate::layout::check_blocks;
 use crate::log::{self, Area, BLOCK, Extent, Limits, Log, Shared, Space, Spare, Tag, Wishes};
 use buffer::WriteBuffer;
 use drive::CsalDrive;
@@ -76,11 +77,7 @@ impl Csal {
 
     fn new_layout(&self) -> Setup<Layout> {
         let (fast, segments) = (&self.cache, Extent::of(&self.on)?);
-        let refuse =
-            |problem| SetupError::in_key("cache", format!("store {:?} {problem}", fast.name()));
-        if fast.geometry().zones.is_some() || u64::from(fast.geometry().block_size) > BLOCK {
-            return Err(refuse("has zones, or blocks above 4 KiB".into()));
-        }
+        check_blocks(fast).map_err(|error| error.at("cache"))?;
         if segments.total_blocks() > Tag::BLOCKS {
             return Err(SetupError::in_key("on", "the most that it can hold is 4 PiB"));
         }
@@ -93,9 +90,8 @@ impl Csal {
             let mut sizes = (start(0) >> 20..).map(|mebibytes| mebibytes << 20);
             let least = sizes.find(|&size| size >= start(size) + MIN_CHUNKS * 16 * BLOCK);
             let least = Size(least.unwrap_or_default());
-            return Err(refuse(format!(
-                "is too small: the map and a buffer need at least {least}"
-            )));
+            let problem = format!("is too small: the map and a buffer need at least {least}");
+            return Err(fast.refusal(problem).at("cache"));
         }
         let spare = Spare::check(self.spare)?;
         let blocks = self.limits(chunks, segments)?.size(segments, spare);
@@ -123,9 +119,8 @@ impl Service for Csal {
         let labels =
             Labels::open(&context, Format::new("csal", 1), &stores, &self.new_layout()?).await?;
         if !labels.order().eq(0..2) {
-            let problem =
-                format!("store {:?} is its capacity store, not its fast one", fast.name());
-            return Err(SetupError::new(problem).help("swap `on` and `cache`"));
+            let error = fast.refusal("is its capacity store, not its fast one");
+            return Err(error.help("swap `on` and `cache`"));
         }
         let (layout, origin): (Layout, _) = (labels.label().payload()?, labels.label().origin);
         let Layout { chunks, segments, .. } = layout;

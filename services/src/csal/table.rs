@@ -163,6 +163,10 @@ impl Table {
 impl Owner for Table {
     const COUNTS_EXACTLY: bool = true;
 
+    fn prefetch(&self, blocks: impl Iterator<Item = u64>) {
+        self.map.prefetch(blocks);
+    }
+
     async fn is_valid(&self, Move { from, tag: Tag { block, .. } }: Move) -> Result<bool> {
         Ok(block < self.keys.tags && self.map.get(block).await? == from)
     }
@@ -172,6 +176,7 @@ impl Owner for Table {
         self.map
             .update(|change| change.get(key).and_then(|old| change.set(key, old.max(end))))
             .await?;
+        self.prefetch(blocks.iter().flatten().map(|block| block.tag.block));
         let parts = blocks.chunks(LONGEST).zip((frame.place()..).step_by(LONGEST));
         join_all(parts.map(|(blocks, first)| {
             let steps = blocks.iter().zip(first..).filter_map(|(block, to)| {

@@ -14,13 +14,12 @@ mod tables;
 mod write;
 
 use crate::layout::BLOCK;
-use crate::pause::Pause;
 use copies::Copier;
 use lanes::Lanes;
 use layout::Layout;
 use leap_sdk::persist::{Allocator, Map, Place};
 use leap_sdk::prelude::*;
-use leap_sdk::task::{Semaphore, Signal};
+use leap_sdk::task::{Pause, Semaphore, Signal};
 use leap_sdk::{RangeLock, State};
 use serde_json::Value;
 use std::cell::Cell;
@@ -128,8 +127,8 @@ impl Service for Dedup {
                 SetupError::in_key("size", problem).help("grow a member in the same change")
             );
         }
-        let mut place = Place::new(&context.store(context.name(), row.clone())?, 0..0);
-        (place.extents, place.cache_bytes) = (layout.map_extents(), cache.0);
+        let whole = context.store(context.name(), row.clone())?;
+        let place = Place::over(&whole, layout.map_extents()).with_cache(Some(cache));
         let map = Map::open(&context, origin, place).await?;
         if map.next(blocks..TOTALS).await?.is_some() {
             let problem = "it has been larger, and holds data beyond this";
@@ -212,10 +211,6 @@ impl Contents {
             tracing::warn!(store = self.context.name(), "{}", self.warning());
         }
     }
-
-    async fn finish(&self, request: Request) -> Result {
-        if request.fua { self.map.flush().await } else { Ok(()) }
-    }
 }
 
 pub struct Deduplicated(Rc<Contents>);
@@ -231,11 +226,11 @@ impl Drive for Deduplicated {
 
     async fn write(&self, offset: u64, from: Source, request: Request) -> Result {
         self.0.write(offset / BLOCK, from, request).await?;
-        self.0.finish(request).await
+        self.0.map.finish(request).await
     }
 
     fn prefetch(&self, offset: u64) -> bool {
-        let content = self.0.map.try_get(offset / BLOCK).and_then(place_in);
+        let content = self.0.map.peek(offset / BLOCK).and_then(place_in);
         content.is_none_or(|content| self.0.lanes.prefetch(content))
     }
 
@@ -245,7 +240,7 @@ impl Drive for Deduplicated {
 
     async fn discard(&self, offset: u64, len: u64, request: Request) -> Result {
         self.0.zero(offset / BLOCK..(offset + len) / BLOCK).await?;
-        self.0.finish(request).await
+        self.0.map.finish(request).await
     }
 
     async fn write_zeroes(&self, offset: u64, len: u64, request: Request) -> Result {

@@ -4,9 +4,9 @@ use super::index::{self, Print};
 use super::tables::{self, COPIES, MAPPED, SHARERS, STALE, STALE_GROUP, Step, place_in};
 use super::{BATCH, Contents};
 use crate::layout::BLOCK;
-use leap_sdk::Stable;
 use leap_sdk::persist::{Change, Reservation};
 use leap_sdk::prelude::*;
+use leap_sdk::{Stable, is_zero};
 use smallvec::SmallVec;
 use std::cell::Cell;
 use std::ops::Range;
@@ -61,7 +61,7 @@ impl Contents {
     fn examine(&self, data: &[u8]) -> SmallVec<[Block; 2]> {
         let mut blocks = SmallVec::<[Block; 2]>::new();
         for bytes in data.chunks(BLOCK as usize) {
-            if bytes.as_chunks().0.iter().all(|part| *part == [0; 32]) {
+            if is_zero(bytes) {
                 blocks.push(Block::Zeroes);
                 continue;
             }

@@ -65,7 +65,7 @@ impl Service for Encrypt {
 
     async fn open(self, context: Context) -> Setup<Encrypted> {
         if self.on.geometry().zones.is_some() {
-            return Err(SetupError::in_key("on", format!("store {:?} has zones", self.on.name())));
+            return Err(self.on.refusal("has zones").at("on"));
         }
         let cipher = context.shared(async || self.load_cipher(&context).await).await?;
         let sector_size = self.sector_size() as u32;

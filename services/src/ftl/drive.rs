@@ -56,6 +56,11 @@ impl Core {
 impl Owner for Core {
     const COUNTS_EXACTLY: bool = false;
 
+    fn prefetch(&self, blocks: impl Iterator<Item = u64>) {
+        let table = &self.common.table;
+        blocks.filter(|&block| block < table.blocks).for_each(|block| table.prefetch(block));
+    }
+
     async fn is_valid(&self, Move { from, tag }: Move) -> Result<bool> {
         Ok(tag.block < self.common.table.blocks && self.common.table.get(tag.block) == from)
     }

@@ -110,12 +110,11 @@ impl Ftl {
     }
 
     fn new_layout(&self, cores: usize) -> Setup<Layout> {
-        let name = self.on.name();
         if self.on.geometry().zones.is_none() {
-            return Err(SetupError::in_key("on", format!("store {name:?} has no zones")));
+            return Err(self.on.refusal("has no zones").at("on"));
         }
         if self.on.size() > MAX_SIZE.0 {
-            return Err(SetupError::in_key("on", format!("store {name:?} is above {MAX_SIZE}")));
+            return Err(self.on.refusal(format!("is above {MAX_SIZE}")).at("on"));
         }
         let (zones, spare) = (Extent::of(&self.on)?, Spare::check(self.spare)?);
         let blocks = self.limits(zones, self.rings(zones, cores))?.size(zones, spare);

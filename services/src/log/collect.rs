@@ -15,6 +15,8 @@ use std::time::Duration;
 const IDLE: Duration = Duration::from_millis(10);
 /// Segments that could not be emptied are tried again after this many passes.
 const PARDON: u32 = 32;
+/// How many blocks are fetched towards the processor at a time.
+const HINTS: usize = 16;
 
 /// A block, and where it is now.
 #[derive(Clone, Copy)]
@@ -27,6 +29,9 @@ pub struct Move {
 pub trait Owner: 'static {
     /// Whether its counts of valid blocks are exact. If not, they only guide the choice of victims.
     const COUNTS_EXACTLY: bool;
+
+    /// Says that the map is about to be asked about these blocks.
+    fn prefetch(&self, blocks: impl Iterator<Item = u64>);
 
     /// Whether the map still points at this block.
     async fn is_valid(&self, block: Move) -> Result<bool>;
@@ -65,14 +70,18 @@ impl<O: Owner> Pass<O> {
         let (Area { store, space }, mut buffer) = (&self.from, frame.buffer());
         let (into, copied) =
             (buffer.sink(), RefCell::new(Vec::from_iter(blocks.iter().copied().map(Some))));
-        let mut next = 0;
+        let (mut next, hinted) = (0, Cell::new(0));
         let runs = blocks.chunk_by(|a, b| a.from + 1 == b.from).map(|run| {
             next += run.len();
             next - run.len()..next
         });
         let read = async |run: Range<usize>| {
             let part = into.slice(run.start * BLOCK as usize..run.end * BLOCK as usize);
-            blocks.get(run.end).map(|next| store.prefetch(space.offset(next.from)));
+            if run.start >= hinted.get() {
+                hinted.set(blocks.len().min(run.start + HINTS));
+                let next = &blocks[run.start..hinted.get()];
+                store.prefetch_all(next.iter().map(|block| space.offset(block.from)));
+            }
             store.read(space.offset(blocks[run.start].from), part, Request::new()).await
         };
         let copy = async |run: Range<usize>| {
@@ -118,6 +127,7 @@ impl Log {
 
         let streams = RefCell::new(BTreeMap::<_, Vec<Move>>::new());
         let sort = async |blocks: &[Move]| {
+            pass.owner.prefetch(blocks.iter().map(|block| block.tag.block));
             for &block in blocks {
                 if pass.owner.is_valid(block).await? {
                     let lanes = pass.owner.lanes(block.tag.tenant, is_collection);

@@ -32,8 +32,7 @@ impl Extent {
         let (geometry, start) = (store.geometry(), label::reserved(store));
         let odd = geometry.zones.is_some_and(|it| (it.size | it.capacity) % BLOCK != 0);
         if odd || u64::from(geometry.block_size) > BLOCK {
-            let problem = format!("store {:?} cannot be written in blocks of 4 KiB", store.name());
-            return Err(SetupError::in_key("on", problem));
+            return Err(store.refusal("cannot be written in blocks of 4 KiB").at("on"));
         }
         Ok(match geometry.zones {
             Some(it) => {
@@ -58,10 +57,8 @@ impl Extent {
     /// Refuses a store whose zones are not those that were formatted.
     pub fn check(&self, store: &Store) -> Setup {
         let zones = store.geometry().zones.map(|it| (it.size / BLOCK, it.capacity / BLOCK));
-        let problem =
-            format!("store {:?} has other zones than it was formatted with", store.name());
         let fits = zones.is_none_or(|zones| zones == (self.stride, self.blocks));
-        if fits { Ok(()) } else { Err(SetupError::new(problem)) }
+        if fits { Ok(()) } else { Err(store.refusal("has other zones than it was formatted with")) }
     }
 }
 
@@ -136,8 +133,7 @@ impl Limits {
     }
 
     pub fn new(store: &Store, extent: Extent, wishes: Wishes) -> Setup<Self> {
-        let refuse =
-            |problem| SetupError::in_key("on", format!("store {:?} {problem}", store.name()));
+        let refuse = |problem: String| store.refusal(problem).at("on");
         let (lanes, unit) = (Self::lanes(store, extent, wishes.lanes), Self::unit(store));
         if lanes < 2 {
             return Err(refuse("must allow at least 3 open zones".into()));

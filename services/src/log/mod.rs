@@ -73,7 +73,7 @@ pub fn geometry(blocks: u64, below: Geometry) -> Geometry {
 
 /// For an error while opening.
 pub fn unusable(store: &Store) -> impl Fn(Error) -> SetupError + Copy {
-    |error| SetupError::new(format!("store {:?} cannot be used: {error}", store.name()))
+    |error| store.refusal(format!("cannot be used: {error}"))
 }
 
 /// Refuses a store that could not be opened, whose shape says nothing.

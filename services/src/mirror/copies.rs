@@ -110,8 +110,9 @@ impl Copies {
         }
         // What a guest has seen must stay, whichever member is left after the next power cut.
         // That includes one which is current in only a part of this.
-        let believed = self.parts(range.clone()).fold(current, |all, it| all | members.current(it));
-        let wrong = if is_synced { poll.unreadable } else { believed - *holders };
+        let believed =
+            || self.parts(range.clone()).fold(current, |all, it| all | members.current(it));
+        let wrong = if is_synced { poll.unreadable } else { believed() - *holders };
         let agree = async {
             members.settle().await?;
             let outcome = self.spread(range.start, data, wrong, request.with_fua(true)).await;

@@ -150,9 +150,8 @@ impl Mirrored {
 /// A member may refuse a read for being busy, unless it has the last copy.
 #[inline]
 fn urge(mut request: Request, copies: usize) -> Request {
-    request.fail_fast = copies > 1;
-    request.deadline = if copies > 1 { request.deadline } else { Time::NEVER };
-    request
+    request.fail_fast = true;
+    if copies > 1 { request } else { request.patient() }
 }
 
 impl Drive for Mirrored {

@@ -77,15 +77,13 @@ impl Shared {
         let existing = self.catalog.get(&name);
         if existing.is_none() && self.catalog.is_damaged.get() {
             // A blank volume must not take its place. As an outage, it keeps no other from starting.
-            let mut error = SetupError::new(format!("{name} is not known, and {DAMAGED_CATALOG}"));
-            error.is_outage = true;
-            return Err(error);
+            let problem = format!("{name} is not known, and {DAMAGED_CATALOG}");
+            return Err(SetupError::new(problem).outage());
         }
         let source = match (existing, &origin) {
-            (None, Some(snapshot)) => Some(self.catalog.find(snapshot).map_err(|mut error| {
-                error.key = Some("from".into());
-                error
-            })?),
+            (None, Some(snapshot)) => {
+                Some(self.catalog.find(snapshot).map_err(|error| error.at("from"))?)
+            }
             _ => existing,
         };
         let old_size = match source {

@@ -29,8 +29,7 @@ pub struct Layout {
 impl Layout {
     /// The layout that formatting would give a store of that size.
     pub fn new(on: &Store, size: u64, chunk: u64) -> Setup<Self> {
-        let refuse =
-            |problem: String| SetupError::in_key("on", format!("store {:?} {problem}", on.name()));
+        let refuse = |problem: String| on.refusal(problem).at("on");
         if size > MAX_STORE.0 {
             return Err(refuse(format!("is larger than {MAX_STORE}")));
         }

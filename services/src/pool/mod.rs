@@ -13,6 +13,7 @@ mod tree;
 mod volume;
 mod write;
 
+use crate::layout::check_blocks;
 use catalog::Catalog;
 use layout::{Data, Layout};
 use leap_sdk::persist::{Allocator, Map, Place};
@@ -70,14 +71,9 @@ impl Service for Pool {
 
     async fn open(self, context: Context) -> Setup<OpenPool> {
         let on = self.on;
-        if on.geometry().zones.is_some() || on.geometry().block_size > 4096 {
-            let problem = format!("store {:?} has zones, or blocks above 4 KiB", on.name());
-            return Err(SetupError::in_key("on", problem));
-        }
+        check_blocks(&on)?;
         let (layout, origin) = Layout::open(&context, &on, self.chunk.map(|it| it.0)).await?;
-        let mut place = Place::new(&on, 0..0);
-        place.extents = layout.map_extents(&on);
-        place.cache_bytes = self.cache_size.map_or(place.cache_bytes, |size| size.0);
+        let mut place = Place::over(&on, layout.map_extents(&on)).with_cache(self.cache_size);
         place.outlives_damage = true;
         let map = Map::open(&context, origin, place).await?;
         let data = Data::new(on, &layout);

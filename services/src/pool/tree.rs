@@ -114,14 +114,17 @@ pub fn descend_while(
     Ok(Found::Leaf(if is_own { node } else { node.shared() }))
 }
 
-/// The pointer to `chunk`, unless it is a hole, or finding it would mean waiting.
+/// The key of the pointer to `chunk`, and whether the path there is the tree's own. Nothing if it
+/// has no leaf, or finding that would mean waiting.
 #[inline]
-pub fn peek(map: &Map, root: u64, chunk: u64) -> Option<Pointer> {
-    let mut pointer = Some(Pointer(map.try_get(root)?)).filter(|root| root.reaches(chunk))?;
-    while pointer.level() > 0 {
-        pointer = Pointer(map.try_get(pointer.towards(chunk))?);
+pub fn key_now(map: &Map, root: u64, chunk: u64) -> Option<(u64, bool)> {
+    let mut node = Some(Pointer(map.try_get(root)?)).filter(|root| root.reaches(chunk))?;
+    let mut is_own = node.is_own();
+    while node.level() > 1 {
+        node = Pointer(map.try_get(node.towards(chunk))?);
+        is_own &= node.is_own();
     }
-    (!pointer.is_hole()).then_some(pointer)
+    (!node.is_hole()).then(|| (node.towards(chunk), is_own))
 }
 
 /// Whether another tree has `chunk` too. It must not be a hole.

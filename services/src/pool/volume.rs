@@ -3,11 +3,11 @@
 use super::Shared;
 use super::catalog::Record;
 use super::exports::User;
-use super::tree::{FAN, Found, Pointer, Step, descend, peek};
+use super::tree::{FAN, Found, Pointer, Step, descend, key_now};
 use leap_sdk::persist::Change;
 use leap_sdk::prelude::*;
 use leap_sdk::task::Semaphore;
-use leap_sdk::{RangeLock, State};
+use leap_sdk::{RangeLock, State, is_zero};
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
@@ -15,10 +15,6 @@ use std::rc::Rc;
 /// The most chunks in a read or a write. They lie in one leaf.
 pub const BATCH: usize = 32;
 const DAMAGED: &str = "its map is damaged: roll it back to a snapshot, or delete it";
-
-pub fn is_zero(bytes: &[u8]) -> bool {
-    bytes.iter().fold(0, |bits, byte| bits | byte) == 0
-}
 
 pub struct Volume {
     pub pool: Rc<Shared>,
@@ -87,6 +83,15 @@ impl Volume {
             Ok(())
         };
         self.update(find).await
+    }
+
+    /// [`Volume::find`] for one chunk, if that needs no wait.
+    #[inline]
+    pub fn find_now(&self, chunk: u64) -> Option<Pointer> {
+        let map = Some(&self.pool.map).filter(|_| !self.pool.is_closed.get())?;
+        let (key, is_own) = key_now(map, self.record.root(), chunk)?;
+        let found = Pointer(map.try_get(key)?);
+        Some(if is_own { found } else { found.shared() })
     }
 
     /// The first of these chunks that is not a hole.
@@ -168,28 +173,27 @@ impl Drive for Volume {
 
     async fn read(&self, offset: u64, into: Sink, request: Request) -> Result {
         let chunks = self.chunks(offset, into.len() as u64);
-        let _held = match self.lock.try_shared(chunks.clone()) {
-            Some(held) => held,
-            None => self.lock.shared(chunks.clone()).await,
+        let only = Some(chunks.start).filter(|first| first + 1 == chunks.end);
+        let read = move || async move {
+            match only.and_then(|chunk| self.find_now(chunk)) {
+                Some(chunk) => self.read_run(chunk, offset, into, request).await,
+                None => self.read_several(offset, into, request).await,
+            }
         };
-        if chunks.end - chunks.start > 1 {
-            return self.read_several(offset, into, request).await;
-        }
-        let mut found = [Pointer::default()];
-        self.find(chunks.start, &mut found).await?;
-        self.read_run(found[0], offset, into, request).await
+        self.lock.while_shared(chunks, read).await
     }
 
     async fn write(&self, offset: u64, from: Source, request: Request) -> Result {
         self.store(offset, from, request.with_fua(false)).await?;
         // The chunk's own place in the tree may not be durable yet.
-        if request.fua { self.pool.map.flush().await } else { Ok(()) }
+        self.pool.map.finish(request).await
     }
 
     fn prefetch(&self, offset: u64) -> bool {
         let pool = &*self.pool;
-        let chunk = peek(&pool.map, self.record.root(), offset >> pool.chunk_shift);
-        chunk.is_none_or(|chunk| pool.data.prefetch(self.place(chunk, offset)))
+        let key = key_now(&pool.map, self.record.root(), offset >> pool.chunk_shift);
+        let chunk = key.and_then(|(key, _)| pool.map.peek(key)).map(Pointer);
+        chunk.is_none_or(|chunk| chunk.is_hole() || pool.data.prefetch(self.place(chunk, offset)))
     }
 
     async fn flush(&self, _: Request) -> Result {

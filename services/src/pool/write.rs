@@ -1,37 +1,28 @@
 //! Changing a volume: in place where a chunk is its own, and otherwise in a new chunk.
 
 use super::tree::{FAN, Found, Path, Pointer, Step, descend, is_shared};
-use super::volume::{BATCH, Volume, is_zero};
+use super::volume::{BATCH, Volume};
 use leap_sdk::persist::{Change, Reservation};
-use leap_sdk::pieces;
 use leap_sdk::prelude::*;
+use leap_sdk::{edges, is_zero, pieces};
 use std::ops::Range;
 
 /// The chunks that one step of a trim lets go of.
 const TRIM_BATCH: u64 = 128;
 
-/// A write cannot be refused as busy, so neither can the reads that it needs.
-fn patient(request: Request) -> Request {
-    let mut patient = Request::new();
-    (patient.tenant, patient.priority) = (request.tenant, request.priority);
-    patient
-}
-
 impl Volume {
     #[inline]
     pub async fn store(&self, offset: u64, from: Source, request: Request) -> Result {
         let chunks = self.chunks(offset, from.len() as u64);
-        if chunks.end - chunks.start == 1
-            && !self.is_damaged.get()
-            && let Some(_held) = self.lock.try_shared(chunks.clone())
-        {
-            let mut found = [Pointer::default()];
-            self.find(chunks.start, &mut found).await?;
-            if found[0].is_own() {
-                return self.pool.data.write(self.place(found[0], offset), from, request).await;
-            }
+        let only = Some(chunks.start).filter(|it| it + 1 == chunks.end && !self.is_damaged.get());
+        let in_place = async || {
+            let chunk = self.find_now(only?).filter(|chunk| chunk.is_own())?;
+            Some(self.pool.data.write(self.place(chunk, offset), from.clone(), request).await)
+        };
+        match self.lock.while_shared(chunks, in_place).await {
+            Some(outcome) => outcome,
+            None => self.store_slowly(offset, from, request).await,
         }
-        self.store_slowly(offset, from, request).await
     }
 
     async fn store_slowly(&self, offset: u64, from: Source, request: Request) -> Result {
@@ -59,7 +50,10 @@ impl Volume {
             let renew =
                 |part: Range<u64>| self.renew(part.start, from.piece(offset, &part), request);
             join_all(
-                self.edges_and_middle(bytes).into_iter().filter(|it| !it.is_empty()).map(renew),
+                edges(bytes, self.pool.layout.chunk)
+                    .into_iter()
+                    .filter(|it| !it.is_empty())
+                    .map(renew),
             )
             .await
         };
@@ -68,14 +62,6 @@ impl Volume {
 
     fn check_health(&self) -> Result {
         if self.is_damaged.get() { Err(Error::Corrupt) } else { Ok(()) }
-    }
-
-    /// Cuts a range into a part of a chunk, whole chunks, and a part of a chunk.
-    fn edges_and_middle(&self, bytes: Range<u64>) -> [Range<u64>; 3] {
-        let chunk = self.pool.layout.chunk;
-        let first = bytes.start.next_multiple_of(chunk).min(bytes.end);
-        let last = (bytes.end - bytes.end % chunk).max(first);
-        [bytes.start..first, first..last, last..bytes.end]
     }
 
     /// Writes whole chunks, or a part of one, that are locked and not the volume's own.
@@ -128,7 +114,7 @@ impl Volume {
         let mut found = [Pointer::default()];
         self.find(chunk, &mut found).await?;
         let mut bytes = self.pool.context.buffer(self.pool.layout.chunk as usize).await;
-        self.read_run(found[0], 0, bytes.sink(), patient(request)).await?;
+        self.read_run(found[0], 0, bytes.sink(), request.patient()).await?;
         Ok((found[0], bytes))
     }
 
@@ -211,7 +197,7 @@ impl Volume {
             bytes.end = bytes.end.next_multiple_of(1 << shift);
         }
         let allow = |error| if is_trim && error == Error::Full { Ok(()) } else { Err(error) };
-        let [head, middle, tail] = self.edges_and_middle(bytes);
+        let [head, middle, tail] = edges(bytes, self.pool.layout.chunk);
         let mut chunks = middle.start >> shift..middle.end >> shift;
         while let Some(first) = self.next_mapped(chunks.clone()).await? {
             let batch = pieces(first..chunks.end, TRIM_BATCH).next().unwrap_or_default();
@@ -224,7 +210,7 @@ impl Volume {
         for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
             self.clear_part(edge, is_trim, plain).await.or_else(allow)?;
         }
-        if request.fua { self.pool.map.flush().await } else { Ok(()) }
+        self.pool.map.finish(request).await
     }
 
     async fn unmap(&self, chunks: Range<u64>) -> Result {

@@ -1,6 +1,6 @@
 //! What the layer above sees.
 
-use super::gather::{Answers, patient};
+use super::gather::Answers;
 use super::settings::WhenBusy;
 use super::{BAND, Stripes, length, record};
 use leap_sdk::members::Roles;
@@ -21,7 +21,7 @@ impl Stripes {
         let (role, row) = self.layout.locate(offset);
         let rows = row..row + into.len() as u64;
         let current = self.members.current(rows.clone());
-        let mut attempt = patient(request);
+        let mut attempt = request.patient();
         if current.len() > self.layout.data && self.policy.busy != WhenBusy::Wait {
             (attempt.deadline, attempt.fail_fast) = (request.deadline, true);
         }
@@ -70,7 +70,7 @@ impl Stripes {
         into: Sink,
         request: Request,
     ) -> Result {
-        let request = patient(request);
+        let request = request.patient();
         if self.members.current(rows.clone()).contains(role)
             && self.members.read(role, rows.start, into.clone(), request).await.is_ok()
         {

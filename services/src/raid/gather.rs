@@ -5,8 +5,8 @@ use super::settings::WhenBusy;
 use super::{Stripes, length};
 use crate::erasure::MOST_SHARDS;
 use leap_sdk::members::Roles;
+use leap_sdk::pieces;
 use leap_sdk::prelude::*;
-use leap_sdk::{Time, pieces};
 use std::cell::Cell;
 use std::ops::Range;
 
@@ -51,12 +51,6 @@ impl Rows {
         shards[..layout.count].rotate_left(layout.role(rows.start, 0));
         visit(&mut shards[..layout.count])
     }
-}
-
-/// The same request, made to wait for a busy member.
-pub fn patient(mut request: Request) -> Request {
-    (request.deadline, request.fail_fast) = (Time::NEVER, false);
-    request
 }
 
 /// What each member has answered so far.
@@ -164,7 +158,7 @@ impl Stripes {
         }
         if !damaged.is_empty() && !self.members.geometry().read_only {
             // A member that cannot take it leaves the array, and the data is still good.
-            if self.put(&mut rows, damaged, patient(request)).await.is_ok() {
+            if self.put(&mut rows, damaged, request.patient()).await.is_ok() {
                 rows.healed = (damaged.len() * length(&range)) as u64;
             }
         }
@@ -205,7 +199,7 @@ impl Stripes {
             return Err(answers.error.get());
         } else if !untried.is_empty() {
             // With none to spare, a refusal would only cost time.
-            let request = if left.len() == short { patient(request) } else { request };
+            let request = if left.len() == short { request.patient() } else { request };
             return Ok(Some((pick(untried), request)));
         }
         self.clashes.update(|count| count + 1);
@@ -213,6 +207,6 @@ impl Stripes {
         let others = pick(left);
         let is_blind = self.policy.busy != WhenBusy::Shortest;
         let waits_for_own = is_direct && (is_blind || longest(lacking) <= longest(others));
-        Ok(Some((if waits_for_own { lacking } else { others }, patient(request))))
+        Ok(Some((if waits_for_own { lacking } else { others }, request.patient())))
     }
 }

@@ -170,8 +170,7 @@ fn shape(format: Format, on: &[Store], parities: usize, chunk: Option<Size>) -> 
 async fn open(context: Context, shape: Shape, chunk: Option<Size>, policy: Policy) -> Setup<Raid> {
     let is_coarse = |store: &&Store| store.geometry().block_size as usize > BLOCK;
     if let Some(store) = shape.on.iter().chain(&shape.spares).find(is_coarse) {
-        let problem = format!("store {:?} has blocks above 4 KiB", store.name());
-        return Err(SetupError::in_key("on", problem));
+        return Err(store.refusal("has blocks above 4 KiB").at("on"));
     }
     let if_new = Payload { journal_bytes: shape.own_bytes, salt: context.random() };
     let (count, data, force) = (shape.on.len(), shape.needed, shape.force);
@@ -197,10 +196,8 @@ async fn open(context: Context, shape: Shape, chunk: Option<Size>, policy: Polic
         && !force
     {
         let help = "`force = true` goes on, though the stripes last written may be damaged";
-        let mut outage =
-            SetupError::new(format!("its journal cannot be replayed: {error}")).help(help);
-        outage.is_outage = true;
-        return Err(outage);
+        let problem = format!("its journal cannot be replayed: {error}");
+        return Err(SetupError::new(problem).help(help).outage());
     }
     stripes.members.start(repair::Repairs(stripes.clone()));
     stripes.members.resync_now(RESYNC_AT_OPEN).await;

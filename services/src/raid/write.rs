@@ -1,6 +1,6 @@
 //! From a guest's write to updates of rows.
 
-use super::gather::{Answers, patient};
+use super::gather::Answers;
 use super::layout::Patch;
 use super::settings::Journaled;
 use super::update::Update;
@@ -19,7 +19,7 @@ impl Stripes {
     pub(super) async fn write(&self, offset: u64, from: Source, request: Request) -> Result {
         let data = self.context.stable(&from).await?;
         let patches = self.layout.patches(offset..offset + data.len() as u64);
-        join_all(patches.map(|patch| self.patch(patch, offset, &data, patient(request)))).await
+        join_all(patches.map(|patch| self.patch(patch, offset, &data, request.patient()))).await
     }
 
     /// Writes the part of `data`, which belongs at `offset`, that falls in `patch`.
@@ -106,7 +106,7 @@ impl Stripes {
             let _held = self.members.lock().exclusive(rows.clone()).await;
             let change = self.members.change(rows.clone()).await?;
             let update = Update::new(rows, kind, Roles::all(self.layout.count));
-            self.journal.write(&update, change, true, patient(request)).await?;
+            self.journal.write(&update, change, true, request.patient()).await?;
         }
         Ok(())
     }

@@ -97,10 +97,7 @@ impl Extents {
             match link {
                 Link::Refused(error) => return Err(error.clone()),
                 Link::Unreachable(error) if context.must_format() => {
-                    return Err(SetupError::new(format!(
-                        "store {:?} cannot be used: {error}",
-                        store.name()
-                    )));
+                    return Err(store.refusal(format!("cannot be used: {error}")));
                 }
                 Link::Looking | Link::Unreachable(_) => may_return = true,
                 Link::Unclaimed | Link::Attached => {}
@@ -136,7 +133,6 @@ impl Extents {
 
     async fn attach(self: &Rc<Self>, rank: usize) -> Result<(), Setback> {
         let store = &self.stores[rank];
-        let refuse = |problem: &str| SetupError::new(format!("store {:?} {problem}", store.name()));
         let found = match self.context.must_format() {
             true if store.planned_size().is_none() => Found::Unreachable(Error::Unavailable),
             true => Found::Blank,
@@ -152,12 +148,14 @@ impl Extents {
             let is_ours = label.origin == self.label.origin && (1..MAX_TIERS).contains(&role);
             if !is_ours && (layout.lasts || self.layout.lasts) {
                 let help = "check the manifest; `leap format` erases what is there";
-                return Err(refuse("is a tier of another `spill`").help(help).into());
+                return Err(store.refusal("is a tier of another `spill`").help(help).into());
             }
             let _choosing = self.links.choosing.acquire(1).await;
             if is_ours && self.ledger.map.get(ROLES + 2 * role as u64).await? == layout.id {
                 if self.by_role[role].get().is_some() {
-                    return Err(refuse("is the same disk as another tier, or a copy").into());
+                    return Err(store
+                        .refusal("is the same disk as another tier, or a copy")
+                        .into());
                 }
                 // The note of what its cache holds may have been lost with the kept memory.
                 if self.unflushed.load(8 * role as u64) == 0 && !store.geometry().read_only {
@@ -169,9 +167,9 @@ impl Extents {
         self.links.set(rank, Link::Unclaimed);
         self.links.changed.until(|| self.missing_bytes() == 0).await;
         if self.stores[0].geometry().read_only || store.geometry().read_only {
-            return Err(
-                refuse("is not one of its tiers, and cannot become one while read-only").into()
-            );
+            return Err(store
+                .refusal("is not one of its tiers, and cannot become one while read-only")
+                .into());
         }
         let (_step, _choosing) = (self.pause.step().await, self.links.choosing.acquire(1).await);
         let role = self.adopt(rank).await?;

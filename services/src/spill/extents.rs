@@ -5,14 +5,12 @@ use super::heat::Heat;
 use super::ledger::{Entry, Layout, Ledger, MAX_TIERS, ROLES};
 use super::mover::Mover;
 use super::tier::{Site, Tier, Unit};
-use crate::pause::Pause;
 use leap_sdk::label::Label;
 use leap_sdk::prelude::*;
-use leap_sdk::{Call, Kept, RangeGuard, RangeLock};
+use leap_sdk::task::Pause;
+use leap_sdk::{Kept, RangeGuard, RangeLock};
 use std::cell::{Cell, OnceCell};
-use std::future::poll_fn;
 use std::ops::Range;
-use std::pin::pin;
 use std::rc::Rc;
 
 /// Bytes of the drive, and what they are to hold: data, or zeroes.
@@ -35,22 +33,11 @@ pub struct Extents {
     pub unflushed: Kept,
     /// On extents: shared by requests, and exclusive for changing an extent's place.
     lock: RangeLock,
-    /// How many exclusive locks are held or awaited.
-    lockers: Cell<u32>,
     pub heat: Heat,
     pub mover: Mover,
     pub has_warned: Cell<bool>,
     pub pause: Pause,
     pub context: Context,
-}
-
-/// An exclusive lock on an extent.
-pub struct Alone<'a>(&'a Cell<u32>, Option<RangeGuard>);
-
-impl Drop for Alone<'_> {
-    fn drop(&mut self) {
-        self.0.update(|count| count - 1);
-    }
 }
 
 impl Extents {
@@ -73,7 +60,6 @@ impl Extents {
             links: Links::new(stores.len()),
             unflushed: context.keep("unflushed", 8 * MAX_TIERS as u64).await?,
             lock: RangeLock::new(1),
-            lockers: Cell::new(0),
             heat: Heat::new(size, layout.extent),
             mover: Mover::new(),
             has_warned: Cell::new(false),
@@ -120,43 +106,36 @@ impl Extents {
     }
 
     /// The drive's bytes in an extent.
-    pub fn bytes_of(&self, extent: u64) -> Range<u64> {
+    fn bytes_of(&self, extent: u64) -> Range<u64> {
         extent * self.layout.extent..self.size.min((extent + 1) * self.layout.extent)
     }
 
-    pub async fn alone(&self, extent: u64) -> Alone<'_> {
-        self.lockers.update(|count| count + 1);
-        let mut alone = Alone(&self.lockers, None);
-        alone.1 = Some(self.lock.exclusive(extent..extent + 1).await);
-        alone
+    pub async fn alone(&self, extent: u64) -> RangeGuard {
+        self.lock.exclusive(extent..extent + 1).await
     }
 
-    /// Where a byte is on the first tier, if a request can go there at once, as [`Self::covered`].
+    /// Where a byte is on the first tier, if the map's cache says that it is there.
     #[inline]
     pub fn near_now(&self, offset: u64) -> Option<(&Store, u64)> {
         let entry = Entry::decode(self.ledger.map.try_get(self.extent_of(offset))?)?;
-        let near = self.by_role[0].get().filter(|_| entry.role == 0 && self.lockers.get() == 0)?;
+        let near = self.by_role[0].get().filter(|_| entry.role == 0)?;
         Some((&near.site.store, near.offset_of(entry.unit, offset)))
     }
 
-    /// Runs a request that needs the lock only if it has to wait: until then, nothing else runs.
+    /// Runs a request on the extent around a byte, which stays in its place meanwhile.
     #[inline]
-    pub async fn covered(&self, offset: u64, call: Call<'_>) -> Result {
-        let (mut call, mut held) = (pin!(call), None);
-        poll_fn(|task| {
-            let progress = call.as_mut().poll(task);
-            if progress.is_pending() && held.is_none() {
-                let extent = self.extent_of(offset);
-                held = Some(self.lock.try_shared(extent..extent + 1).expect("nobody is alone"));
-            }
-            progress
-        })
-        .await
+    pub fn in_place<F: Future>(
+        &self,
+        offset: u64,
+        request: impl FnOnce() -> F,
+    ) -> impl Future<Output = F::Output> {
+        let extent = self.extent_of(offset);
+        self.lock.while_shared(extent..extent + 1, request)
     }
 
+    /// Call it [`Self::in_place`].
     pub async fn read(&self, offset: u64, into: Sink, request: Request) -> Result {
         let extent = self.extent_of(offset);
-        let _held = self.lock.shared(extent..extent + 1).await;
         let Some(entry) = self.ledger.find(extent).await? else {
             into.zero();
             return Ok(());

@@ -90,9 +90,8 @@ impl Layout {
             && let Found::Label(label) = Label::find(near, FORMAT).await?
         {
             if label.role != 0 {
-                let problem = format!("store {:?} is a far tier", near.name());
                 let help = "name the tier that was the first, which holds the map, first";
-                return Err(SetupError::in_key("on", problem).help(help));
+                return Err(near.refusal("is a far tier").at("on").help(help));
             }
             layout = label.payload()?;
         }
@@ -143,7 +142,7 @@ impl Layout {
         } else {
             return Ok(());
         };
-        Err(SetupError::in_key("on", format!("store {:?} {problem}", store.name())))
+        Err(store.refusal(problem).at("on"))
     }
 
     /// How many units a store has from `start` on, for a drive of `size` bytes.

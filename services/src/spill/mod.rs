@@ -75,23 +75,26 @@ impl Drive for Tiered {
 
     async fn read(&self, offset: u64, into: Sink, request: Request) -> Result {
         self.0.heat.touch(offset, into.len() as u64);
-        match self.0.near_now(offset) {
-            Some((near, place)) => self.0.covered(offset, near.read(place, into, request)).await,
-            None => self.0.read(offset, into, request).await,
-        }
+        let read = move || async move {
+            match self.0.near_now(offset) {
+                Some((near, place)) => near.read(place, into, request).await,
+                None => self.0.read(offset, into, request).await,
+            }
+        };
+        self.0.in_place(offset, read).await
     }
 
     async fn write(&self, offset: u64, from: Source, request: Request) -> Result {
         let range = offset..offset + from.len() as u64;
         self.0.heat.touch(offset, from.len() as u64);
-        if !request.fua
-            && let Some((near, place)) = self.0.near_now(offset)
-        {
+        let write_near = async || {
+            let (near, place) = self.0.near_now(offset).filter(|_| !request.fua)?;
             self.0.disturb(offset);
-            match self.0.covered(offset, near.write(place, from.clone(), request)).await {
-                Err(Error::Full) => {}
-                outcome => return outcome,
-            }
+            Some(near.write(place, from.clone(), request).await)
+        };
+        match self.0.in_place(offset, write_near).await {
+            None | Some(Err(Error::Full)) => {}
+            Some(outcome) => return outcome,
         }
         self.0.change(&Contents { range, data: Some(from) }, request).await?;
         if request.fua { self.0.ledger.settle().await } else { Ok(()) }

@@ -5,7 +5,7 @@ use super::ledger::{Entry, Tables};
 use super::tier::{RETRY, Tier};
 use leap_sdk::prelude::*;
 use leap_sdk::task::{Semaphore, Signal};
-use leap_sdk::{Stable, pieces};
+use leap_sdk::{Stable, is_zero, pieces};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -70,7 +70,7 @@ fn sparse(start: u64, bytes: &Stable) -> Vec<Contents> {
     for (piece, bytes) in
         pieces(start..start + bytes.len() as u64, GRAIN).zip(bytes.chunks(GRAIN as usize))
     {
-        let has_data = bytes.as_chunks().0.iter().any(|word| *word != [0; 16]);
+        let has_data = !is_zero(bytes);
         match runs.last_mut() {
             Some((run, kind)) if *kind == has_data => run.end = piece.end,
             _ => runs.push((piece, has_data)),

@@ -5,10 +5,9 @@
 
 use super::extents::Contents;
 use super::ledger::{Entry, Ledger, Tables};
-use crate::pause::Pause;
 use leap_sdk::persist::{Allocator, Change};
 use leap_sdk::prelude::*;
-use leap_sdk::task::{Semaphore, Signal};
+use leap_sdk::task::{Pause, Semaphore, Signal};
 use leap_sdk::{Kept, Time};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, VecDeque};
@@ -82,9 +81,7 @@ impl Tier {
     ) -> Setup<Self> {
         let tables = Tables::of(site.role);
         if ledger.map.next(tables.owners + site.units..tables.owners + (1 << 33)).await?.is_some() {
-            let problem =
-                format!("store {:?} has shrunk, and had data at its end", site.store.name());
-            return Err(SetupError::new(problem));
+            return Err(site.store.refusal("has shrunk, and had data at its end"));
         }
         let (ready, held, changed, is_down, refused, writes) = Default::default();
         Ok(Self {

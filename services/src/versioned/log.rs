@@ -3,11 +3,10 @@
 use super::chain::{self, ALLOCATOR, LOGGED, OLDER, VERSION};
 use super::pins::Pins;
 use crate::layout::{BLOCK, Layout, Shares};
-use crate::pause::Pause;
 use leap_sdk::label::Format;
 use leap_sdk::persist::{Allocator, Change, Map};
 use leap_sdk::prelude::*;
-use leap_sdk::task::Semaphore;
+use leap_sdk::task::{Pause, Semaphore};
 use leap_sdk::{RangeLock, State};
 use std::cell::Cell;
 use std::rc::Rc;
@@ -81,10 +80,6 @@ impl Log {
             log.context.spawn(log.clone().checkpoint_in_background());
         }
         Ok(log)
-    }
-
-    pub async fn finish(&self, request: Request) -> Result {
-        if request.fua { self.map.flush().await } else { Ok(()) }
     }
 
     pub fn is_checkpoint_due(&self) -> bool {

@@ -12,6 +12,7 @@ mod read;
 mod write;
 
 use crate::layout::{BLOCK, Layout};
+use leap_sdk::persist::Map;
 use leap_sdk::prelude::*;
 use leap_sdk::{Command, Export};
 use log::{Log, SHARES};
@@ -111,14 +112,14 @@ impl Drive for View {
 
     fn prefetch(&self, offset: u64) -> bool {
         let known = self.pin.as_ref().and_then(|pin| pin.version().place_of(offset, 1));
-        let place = known.or_else(|| self.log.latest_place(offset));
+        let place = known.or_else(|| self.log.latest_place(offset, Map::peek));
         place.is_none_or(|place| self.log.on.prefetch(place))
     }
 
     async fn write(&self, offset: u64, from: Source, request: Request) -> Result {
         let extent = Extent { range: offset..offset + from.len() as u64, data: Some(from) };
         self.log.write(&[extent], Options::default(), request).await?;
-        self.log.finish(request).await
+        self.log.map.finish(request).await
     }
 
     async fn flush(&self, _: Request) -> Result {
@@ -127,7 +128,7 @@ impl Drive for View {
 
     async fn discard(&self, offset: u64, len: u64, request: Request) -> Result {
         self.log.zero(offset..offset + len, request).await?;
-        self.log.finish(request).await
+        self.log.map.finish(request).await
     }
 
     async fn write_zeroes(&self, offset: u64, len: u64, request: Request) -> Result {

@@ -4,7 +4,7 @@ use super::chain;
 use super::log::Log;
 use super::pins::{GROUP_BYTES, Version};
 use crate::layout::BLOCK;
-use leap_sdk::persist::Change;
+use leap_sdk::persist::{Change, Map};
 use leap_sdk::pieces;
 use leap_sdk::prelude::*;
 use smallvec::SmallVec;
@@ -30,8 +30,8 @@ impl Log {
 
     /// Where a byte of the latest version is on the store, if the map's cache has that.
     #[inline]
-    pub fn latest_place(&self, offset: u64) -> Option<u64> {
-        let place = chain::place_in(self.map.try_get(chain::head(offset / BLOCK))?)?;
+    pub fn latest_place(&self, offset: u64, get: impl Fn(&Map, u64) -> Option<u64>) -> Option<u64> {
+        let place = chain::place_in(get(&self.map, chain::head(offset / BLOCK))?)?;
         Some(self.layout.offset_of(place) + offset % BLOCK)
     }
 
@@ -40,7 +40,7 @@ impl Log {
         let _held = self.lock.shared(blocks_of(&(offset..offset + len))).await;
         if offset % BLOCK + len <= BLOCK
             && self.is_aligned(offset, len)
-            && let Some(place) = self.latest_place(offset)
+            && let Some(place) = self.latest_place(offset, Map::try_get)
         {
             return self.on.read(place, into, request).await;
         }

@@ -8,6 +8,7 @@ use super::read::blocks_of;
 use crate::layout::BLOCK;
 use leap_sdk::persist::{Change, Interruption, Reservation};
 use leap_sdk::prelude::*;
+use leap_sdk::{edges, is_zero};
 use smallvec::SmallVec;
 use std::ops::Range;
 
@@ -42,13 +43,6 @@ struct Made {
     version: u64,
     logged: u64,
     pin_slot: Option<u64>,
-}
-
-/// Cuts a range into a part of a block, whole blocks, and a part of a block.
-fn parts(range: &Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
-    let first = range.start.next_multiple_of(BLOCK).min(range.end);
-    let last = (range.end - range.end % BLOCK).max(first);
-    [range.start..first, first..last, last..range.end].into_iter().filter(|part| !part.is_empty())
 }
 
 fn is_whole(range: &Range<u64>) -> bool {
@@ -101,7 +95,7 @@ impl Log {
     async fn find_places(&self, extents: &[Extent], request: Request) -> Result<Runs> {
         let (mut runs, mut patched) = (Runs::new(), SmallVec::<[(u64, Buffer); 2]>::new());
         for Extent { range, data } in extents {
-            for part in parts(range) {
+            for part in edges(range.clone(), BLOCK).into_iter().filter(|part| !part.is_empty()) {
                 let blocks = blocks_of(&part);
                 let data = data.as_ref().map(|data| data.piece(range.start, &part));
                 if is_whole(&part) {
@@ -112,9 +106,8 @@ impl Log {
                     continue;
                 }
                 if patched.last().is_none_or(|(block, _)| *block != blocks.start) {
-                    let (mut bytes, mut read) = (Buffer::new(BLOCK as usize), Request::new());
-                    // A write cannot be refused as busy, so neither can its read.
-                    (read.tenant, read.priority) = (request.tenant, request.priority);
+                    let (mut bytes, read) =
+                        (Buffer::new(BLOCK as usize), request.patient().with_fua(false));
                     self.gather(None, blocks.start * BLOCK, bytes.sink(), read).await?;
                     patched.push((blocks.start, bytes));
                 }
@@ -127,7 +120,7 @@ impl Log {
             }
         }
         for (block, bytes) in patched {
-            if bytes.iter().all(|&byte| byte == 0) {
+            if is_zero(&bytes) {
                 runs.push(Run { blocks: block..block + 1, places: None });
             } else {
                 self.reserve(&mut runs, block..block + 1, bytes.freeze().source()).await?;

@@ -1,11 +1,15 @@
 use leap_sdk::testing::{check_fixtures, seeds};
 use leap_services::{RECIPES, TYPES};
 
+fn recipes_of(name: &str) -> impl Iterator<Item = &'static str> {
+    let start = format!("type = '{name}'");
+    RECIPES.lines.iter().copied().filter(move |line| line.starts_with(&start))
+}
+
 #[test]
 fn every_type_that_keeps_data_has_a_recipe() {
     for name in TYPES.iter().map(|service| service.name).filter(|&name| name != "null") {
-        let start = format!("type = '{name}'");
-        assert!(RECIPES.lines.iter().any(|line| line.starts_with(&start)), "{name} has none");
+        assert!(recipes_of(name).next().is_some(), "{name} has none");
     }
 }
 
@@ -31,7 +35,7 @@ fn rare_stacks_conform() {
     for seed in [900_170, 1980, 1_798_133_749_268] {
         assert_eq!(RECIPES.check_random_stack(seed).seeds, 1);
     }
-    for line in RECIPES.lines.iter().filter(|line| line.starts_with("type = 'spill'")) {
+    for line in recipes_of("spill") {
         RECIPES.alone(line).run_seed(501_757).unwrap();
     }
 }
@@ -39,7 +43,7 @@ fn rare_stacks_conform() {
 /// Few seeds bring a power cut during a rebuild, or just before a loss of quorum.
 #[test]
 fn mirrors_conform_on_many_seeds() {
-    for line in RECIPES.lines.iter().filter(|line| line.starts_with("type = 'mirror'")) {
+    for line in recipes_of("mirror") {
         RECIPES.alone(line).seeds(120).run();
     }
 }

@@ -81,7 +81,7 @@ fn it_conforms_while_extents_move() {
     {
         let moved = Rc::new(Cell::new([0, 0]));
         let count = moved.clone();
-        let check = Check::new(TYPES, &stack).seeds(4).span(2 << 20).meanwhile(async move |node| {
+        let check = Check::new(TYPES, &stack).seeds(8).span(2 << 20).meanwhile(async move |node| {
             stir(node).await;
             let [nearer, further] = ["promoted_bytes", "demoted_bytes"].map(|it| figure(node, it));
             count.update(|[up, down]| [up + nearer, down + further]);

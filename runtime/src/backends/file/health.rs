@@ -1,21 +1,19 @@
 //! What every core knows of an open image: whether it is there, and what has gone wrong.
 
 use super::WRITES_LOST;
+use super::facts::{Facts, is_deleted};
 use super::image::{Image, Wanted};
-use super::lock::{Identity, Writer};
+use super::lock::Writer;
 use super::operation::{Operation, is_blank};
 use super::record::Record;
 use super::virtual_disk::VirtualDisk;
 use crate::backends::helper::unblock;
 use leap_sdk::prelude::*;
 use leap_sdk::{Kept, State, Time};
-use rustix::fs::{AtFlags, SeekFrom, StatxFlags};
 use rustix::io::Errno;
-use serde::Serialize;
 use std::fs::File;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -51,35 +49,6 @@ struct Details {
     trouble: Option<String>,
     /// The last request that failed, until its cause has gone.
     failure: Option<(Operation, Errno)>,
-}
-
-/// How an open image stands in its file system.
-#[derive(Serialize, Deserialize)]
-pub struct Facts {
-    pub is_gone: bool,
-    pub len: u64,
-    /// Its path still leads to it.
-    pub is_named: bool,
-    pub name_exists: bool,
-}
-
-impl Facts {
-    pub fn of(file: &File, path: &Path, is_device: bool) -> Self {
-        let (ours, named) = (file.metadata().ok(), path.metadata().ok());
-        let len = rustix::fs::seek(file, SeekFrom::End(0)).unwrap_or(0);
-        Self {
-            is_gone: ours.is_none() || is_deleted(file) || is_device && len == 0,
-            len,
-            is_named: ours.as_ref().map(Identity::of) == named.as_ref().map(Identity::of),
-            name_exists: named.is_some(),
-        }
-    }
-}
-
-fn is_deleted(file: &File) -> bool {
-    // With this flag, not even a network file system blocks.
-    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-    rustix::fs::statx(file, "", flags, StatxFlags::NLINK).is_ok_and(|found| found.stx_nlink == 0)
 }
 
 /// Looks at the image every second. All stores do so at the same moment, so an idle loop wakes once.

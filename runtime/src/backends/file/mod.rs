@@ -1,6 +1,7 @@
 //! The `file` type: a raw image or a block device.
 
 mod drive;
+mod facts;
 mod health;
 mod image;
 pub(super) mod lock;

@@ -2,6 +2,7 @@
 
 use io_uring::{opcode, squeue, types};
 use leap_sdk::host::Segment;
+use leap_sdk::is_zero;
 use rustix::fs::{FallocateFlags, SeekFrom};
 use rustix::io::{Errno, Result};
 use std::fs::File;
@@ -121,7 +122,7 @@ pub fn is_blank(file: &File, mut range: Range<u64>) -> Result<bool> {
         let chunk = &mut memory[aligned..][..(range.end - range.start).min(CHUNK as u64) as usize];
         match rustix::io::pread(file, &mut *chunk, range.start)? {
             0 => return Err(Errno::IO),
-            read if chunk[..read].iter().any(|&byte| byte != 0) => return Ok(false),
+            read if !is_zero(&chunk[..read]) => return Ok(false),
             read => range.start += read as u64,
         }
     }

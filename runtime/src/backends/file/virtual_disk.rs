@@ -1,7 +1,7 @@
 //! An image as a SoC VM has it. The host opens, locks and watches the file as it would for itself,
 //! and the runtime moves data through a virtual disk.
 
-use super::health::Facts;
+use super::facts::Facts;
 use super::image::{Change, Image, Wanted};
 use super::operation::is_blank;
 use super::record::Record;

@@ -50,6 +50,8 @@ pub(super) struct Page {
 pub(super) struct Cache {
     pub pages: Vec<Page>,
     index: FxHashMap<PageId, usize>,
+    /// Where pages were last found, which spares most look-ups the index. Neighbours are together.
+    guesses: Box<[u32]>,
     /// Only pages that are pinned or changed can take it past this.
     pub limit: usize,
     hand: usize,
@@ -63,15 +65,31 @@ pub(super) struct Cache {
 impl Cache {
     pub fn new(limit: usize) -> Self {
         let (pages, index, hand, dirty, unborn) = Default::default();
-        Self { pages, index, limit, hand, dirty, unborn, zeroes: Rc::new([0; 512]) }
+        let guesses = vec![0; (2 * limit).next_power_of_two()].into();
+        Self { pages, index, guesses, limit, hand, dirty, unborn, zeroes: Rc::new([0; 512]) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn place_of(&mut self, id: PageId) -> Option<usize> {
-        self.index.get(&id).copied().inspect(|&place| self.pages[place].is_recent = true)
+        // Tables start at large powers of two, and must not all begin at the same guess.
+        let hash = id.0.wrapping_add((id.0 >> 26).wrapping_mul(0x9e37_79b9));
+        let guess = hash as usize & (self.guesses.len() - 1);
+        let place = self.guesses[guess] as usize;
+        match self.pages.get_mut(place) {
+            Some(page) if page.id == id => page.is_recent = true,
+            _ => return self.look_up(id, guess),
+        }
+        Some(place)
     }
 
-    #[inline]
+    #[inline(never)]
+    fn look_up(&mut self, id: PageId, guess: usize) -> Option<usize> {
+        let place = *self.index.get(&id)?;
+        (self.guesses[guess], self.pages[place].is_recent) = (place as u32, true);
+        Some(place)
+    }
+
+    #[inline(always)]
     pub fn find(&mut self, id: PageId) -> Option<&mut Page> {
         self.place_of(id).map(|place| &mut self.pages[place])
     }

@@ -7,6 +7,7 @@ use super::blocks::{BLOCK, Blocks, Link, ROOTS, Root, SEAL_BYTES, seal, unseal};
 use crate::persist::memory::HEADER_BYTES;
 use crate::task::{Semaphore, join_all};
 use crate::{Buffer, Error, Kept, Request, Result, pieces};
+use leap_executor::Frame;
 use std::cell::Cell;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -165,6 +166,13 @@ impl Map {
             succeeded.set(begun.get());
         }
         Ok(())
+    }
+
+    /// Ends a request that has updated the map: with FUA, that takes a [`Map::flush`].
+    #[inline]
+    pub async fn finish(&self, request: Request) -> Result {
+        // Apart, so that the flush's state is no part of every request's.
+        if request.fua { Frame::new(|| self.flush()).await } else { Ok(()) }
     }
 
     async fn write_journal(&self, end: u64) -> Result {

@@ -14,7 +14,7 @@ pub use open::Place;
 
 use super::memory::Memory;
 use crate::task::{Semaphore, Signal};
-use crate::{Result, Status, Store};
+use crate::{Result, Status, Store, look_ahead};
 use blocks::{Blocks, Root};
 use cache::{Cache, PageId};
 use std::cell::{Cell, RefCell};
@@ -68,6 +68,25 @@ impl Map {
         let value = cache.find(PageId::leaf(key))?.words[key as usize % 512];
         self.0.lookups.update(|count| count + 1);
         Some(value)
+    }
+
+    /// [`Map::try_get`] for [`crate::Drive::prefetch`]. It may give nothing, and start to fetch
+    /// the value into the processor's cache instead: the hint then comes again.
+    #[inline]
+    pub fn peek(&self, key: u64) -> Option<u64> {
+        let mut cache = self.0.cache.borrow_mut();
+        look_ahead::peek(&cache.find(PageId::leaf(key))?.words[key as usize % 512])
+    }
+
+    /// Starts to fetch the values of scattered keys into the processor's cache, all at once.
+    pub fn prefetch(&self, keys: impl Iterator<Item = u64>) {
+        let mut cache = self.0.cache.borrow_mut();
+        for key in keys.filter(|&key| key < Self::KEYS) {
+            if let Some(page) = cache.find(PageId::leaf(key)) {
+                look_ahead::announce(std::ptr::from_ref(&page.words[key as usize % 512]).addr());
+            }
+        }
+        look_ahead::fetch_announced();
     }
 
     /// A key's value at the moment that this returns. It waits only if the cache misses.

@@ -7,7 +7,7 @@ use super::{Map, Shared};
 use crate::label::Uuid;
 use crate::persist::memory::Memory;
 use crate::task::{Semaphore, join_all};
-use crate::{Context, Error, Request, Result, Setup, SetupError, Store};
+use crate::{Context, Error, Request, Result, Setup, Size, Store};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -41,9 +41,19 @@ pub struct Place {
 impl Place {
     /// One extent of a store that holds the data too. See [`Map::space_for`].
     pub fn new(store: &Store, extent: Range<u64>) -> Self {
-        let (data, extents) = (vec![store.clone()], vec![extent]);
-        let (store, name) = (store.clone(), "map".into());
+        Self::over(store, vec![extent])
+    }
+
+    /// Several extents of one.
+    pub fn over(store: &Store, extents: Vec<Range<u64>>) -> Self {
+        let (store, data, name) = (store.clone(), vec![store.clone()], "map".into());
         Self { store, extents, data, cache_bytes: 16 << 20, name, outlives_damage: false }
+    }
+
+    /// The same, with the [`Place::cache_bytes`] that a manifest's key asks for, if it is set.
+    #[must_use]
+    pub fn with_cache(self, size: Option<Size>) -> Self {
+        Self { cache_bytes: size.map_or(self.cache_bytes, |size| size.0), ..self }
     }
 }
 
@@ -62,7 +72,7 @@ impl Map {
     /// the store's [`crate::label::Label`].
     pub async fn open(context: &Context, origin: Uuid, place: Place) -> Setup<Self> {
         let Place { store, extents, data, cache_bytes, name, outlives_damage } = place;
-        let refuse = |problem: &str| SetupError::new(format!("store {:?} {problem}", store.name()));
+        let refuse = |problem: &str| store.refusal(problem);
         let explain = |error| match error {
             Error::Corrupt => {
                 refuse("holds a map that is damaged, or older than this node knows it")

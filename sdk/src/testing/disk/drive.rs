@@ -1,8 +1,10 @@
 //! A simulated disk, as the stack above sees it.
 
 use super::{Device, Disk};
-use crate::testing::medium::{PAGE, is_zero, within_page};
-use crate::{Drive, Error, Geometry, Request, Result, Sink, Source, State, Status, pieces};
+use crate::testing::medium::{PAGE, within_page};
+use crate::{
+    Drive, Error, Geometry, Request, Result, Sink, Source, State, Status, is_zero, pieces,
+};
 use std::ops::Range;
 
 pub(in crate::testing) struct DiskDrive(pub Disk);

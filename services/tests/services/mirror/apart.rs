@@ -81,8 +81,10 @@ fn the_only_whole_copy_counts_as_wiped_only_if_it_lacks_what_was_copied() {
             &stack("size = '33MiB', latency = '60ms'", "on = ['a', 'b'], metadata = 'd'"),
         )
         .unwrap();
-        while was_wiped && figure(&node, "rebuild_left_bytes") > (24 * MIB) as f64 {
-            node.pass(SECOND / 10);
+        if was_wiped {
+            node.pass(5 * SECOND);
+            let left = figure(&node, "rebuild_left_bytes");
+            assert!((MIB as f64..=(24 * MIB) as f64).contains(&left), "{left} bytes are left");
         }
         node.stop().unwrap();
         node.disk("a").set_image(Default::default());

@@ -56,9 +56,7 @@ fn a_rebuild_resumes_after_every_interruption() {
     let node = replacing("60ms");
     let mut left = figure(&node, "rebuild_left_bytes");
     for crash in [Crash::Kill, Crash::PowerCut, Crash::PowerCut] {
-        while figure(&node, "rebuild_left_bytes") > left - (6 * MIB) as f64 {
-            node.pass(SECOND / 10);
-        }
+        node.pass(2 * SECOND);
         assert!(figure(&node, "rebuild_progress_ratio") > 0.0);
         assert!(figure(&node, "rebuild_left_seconds") > 0.0 && message(&node).contains("s left"));
         node.crash(crash);
@@ -157,6 +155,10 @@ fn requests_that_a_dying_member_holds_go_on_without_it() {
 
 #[test]
 fn without_a_quorum_writes_are_refused_and_reads_go_on() {
+    [false, true].into_iter().for_each(lose_and_regain_the_quorum);
+}
+
+fn lose_and_regain_the_quorum(is_lowered: bool) {
     let stack = plain("on = ['a', 'b'], quorum = 2");
     let node = started(&stack);
     fill(&node, "m", 0..2, 1);
@@ -174,10 +176,14 @@ fn without_a_quorum_writes_are_refused_and_reads_go_on() {
         // The other copy may differ there, and nothing can record which one was seen.
         assert_eq!(node.read("m", MIB, 4096), Err(Error::Unavailable));
     }
-    restart(&node, &plain("on = ['a', 'b']")).unwrap();
-    node.read("m", MIB, 4096).unwrap();
+    if is_lowered {
+        restart(&node, &plain("on = ['a', 'b']")).unwrap();
+        node.read("m", MIB, 4096).unwrap();
+    }
     node.disk("b").set_away(false);
     becomes(&node, State::Healthy);
+    fill(&node, "m", 0..2, 3);
+    assert!(holds(&node, "m", 0..2, 3));
     assert_alike(&node, "a", "b");
 }
 

@@ -1,9 +1,10 @@
 //! Stopping a service's background work while it is quiesced.
 
-use leap_sdk::task::Signal;
+use super::Signal;
 use std::cell::Cell;
 
-#[derive(Default)]
+/// Holds background work between its steps, from [`crate::Drive::quiesce`] until it resumes.
+#[derive(Debug, Default)]
 pub struct Pause {
     is_paused: Cell<bool>,
     steps: Cell<u32>,
@@ -11,6 +12,8 @@ pub struct Pause {
 }
 
 /// A step of background work, which a pause waits for. Steps must not nest.
+#[derive(Debug)]
+#[must_use = "the step ends when this is dropped"]
 pub struct Step<'a>(&'a Pause);
 
 impl Pause {
@@ -32,6 +35,7 @@ impl Pause {
         self.changed.until(|| self.steps.get() == 0).await;
     }
 
+    /// Lets steps begin again.
     pub fn end(&self) {
         self.is_paused.set(false);
         self.changed.notify();
