@@ -24,10 +24,15 @@ impl Spin {
         now() < self.worked + HOT
     }
 
+    /// How long it could be left alone, for as long as it has been idle.
+    pub fn nap(&self) -> Duration {
+        (now() - self.worked) / 16
+    }
+
     /// When to look again at something that cannot wake us: the longer it has been idle the
     /// later, up to `longest`. The moments line up, so that idle tasks share their wake-ups.
     pub fn next_look(&self, longest: Duration) -> Time {
-        let nanos = ((now() - self.worked) / 16).clamp(HOT / 8, longest).as_nanos() as u64;
+        let nanos = self.nap().clamp(HOT / 8, longest).as_nanos() as u64;
         Time::from_nanos((now().as_nanos() + 1).next_multiple_of(1 << nanos.ilog2()))
     }
 }

@@ -34,8 +34,8 @@ impl Direct {
         };
         if batch.len() > 1 {
             let commands = batch.iter().map(|&index| slot(index).command());
-            let mut ranges = commands.filter_map(|command| admission.plain_range(&command));
-            ranges.all(|(offset, _)| admission.store.prefetch(offset));
+            let ranges = commands.filter_map(|command| admission.plain_range(&command));
+            admission.store.prefetch_all(ranges.map(|(offset, _)| offset));
         }
         let (sampled, rest) = batch.split_at(commands.namespace.samples_among(batch.len()));
         sampled.iter().for_each(start_task);

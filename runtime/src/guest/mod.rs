@@ -11,6 +11,7 @@ mod data;
 mod direct;
 mod function;
 mod keeper;
+mod lookout;
 mod memory;
 mod poller;
 mod queues;

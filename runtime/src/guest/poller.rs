@@ -3,6 +3,7 @@
 
 use super::commands::Commands;
 use super::function::{Bell, Function};
+use super::lookout;
 use super::queues::{Exchanged, Next, Queues};
 use super::state::Life;
 use crate::cores::Spin;
@@ -129,7 +130,13 @@ impl Poller<'_, '_> {
                 continue;
             }
             let rung = self.bell.readable_after(self.bell.arrivals());
-            self.rest(rung, self.queues.ask_for_doorbells()).await;
+            let are_empty = self.queues.ask_for_doorbells();
+            let will_ring = are_empty && !self.commands.client.borrow().mapped_doorbells;
+            if are_empty && !will_ring && self.spin.nap() >= lookout::PERIOD {
+                self.rest(race(rung, lookout::watch(self.queues.doorbells())), true).await;
+            } else {
+                self.rest(rung, will_ring).await;
+            }
         }
     }
 

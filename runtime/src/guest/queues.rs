@@ -7,7 +7,7 @@ pub use exchange::{Exchanged, Next};
 
 use super::commands::Commands;
 use super::direct::Direct;
-use super::rings::Ring;
+use super::rings::{Doorbell, Ring};
 use super::state::{Life, Queue, SLOTS, Slot, Stage, State};
 use crate::nvme::{Event, Outcome};
 use leap_proto::link::MAX_QUEUES;
@@ -285,12 +285,15 @@ impl<'a> Queues<'a> {
         true
     }
 
-    /// Gets ready to sleep, and says whether the bell is sure to ring for the next command.
+    /// Gets ready to sleep, and says whether the submission queues are empty.
     pub fn ask_for_doorbells(&self) -> bool {
         let ask = |(id, ring): &(u16, Ring<_>)| ring.ask_for_doorbell(self.heads[usize::from(*id)]);
         // Commands that wait for room count too: nothing rings when a shadow head moves.
         self.submissions.iter().fold(true, |are_empty, queue| ask(queue) & are_empty)
-            && !self.commands.client.borrow().mapped_doorbells
+    }
+
+    pub fn doorbells(&self) -> impl Iterator<Item = Doorbell> {
+        self.submissions.iter().map(|(id, ring)| ring.doorbell_at(self.heads[usize::from(*id)]))
     }
 
     /// The slots of the I/O commands that this poller started and has not posted, and whether

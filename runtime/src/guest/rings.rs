@@ -27,7 +27,22 @@ pub struct Ring<Entry> {
     /// The quarter of the ring that we were in when the event index was last moved out of the way.
     dodged: Cell<Option<u32>>,
     /// Keeps all that mapped.
+    client: Arc<Client>,
+}
+
+/// A doorbell, and the value that it had.
+pub struct Doorbell {
+    word: *const AtomicU32,
+    seen: u32,
+    /// Keeps it mapped.
     _client: Arc<Client>,
+}
+
+impl Doorbell {
+    pub fn has_moved(&self) -> bool {
+        // SAFETY: it is a ring's, and its client keeps it mapped.
+        unsafe { &*self.word }.load(Relaxed) != self.seen
+    }
 }
 
 impl<Entry> Ring<Entry> {
@@ -61,7 +76,7 @@ impl<Entry> Ring<Entry> {
             doorbell,
             event_index,
             dodged: Cell::new(None),
-            _client: client.clone(),
+            client: client.clone(),
         })
     }
 
@@ -127,6 +142,11 @@ impl Ring<Command> {
         // Pairs with the guest's barrier between writing its shadow tail and reading the index.
         fence(SeqCst);
         self.doorbell() == Some(head)
+    }
+
+    /// For watching an empty queue, whose head is at `seen`.
+    pub fn doorbell_at(&self, seen: u32) -> Doorbell {
+        Doorbell { word: self.doorbell, seen, _client: self.client.clone() }
     }
 
     /// On a card, where the ring is a copy.
