@@ -45,7 +45,13 @@ impl Code {
         let mut shards: [_; MOST_PARITIES] =
             std::array::from_fn(|_| shards.next().unwrap_or_default());
         match &mut shards[..self.coder.p()] {
-            [p] if data.len() > 1 => raid::xor_gen(data, p),
+            [p] if data.len() > 1 => {
+                if leap_simd::xor(data, p) {
+                    Ok(())
+                } else {
+                    raid::xor_gen(data, p)
+                }
+            }
             [p, q] if data.len() > 1 => raid::pq_gen(data, p, q),
             all => self.coder.encode(data, all),
         }

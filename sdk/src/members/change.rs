@@ -1,7 +1,7 @@
 //! One write to an array, from its announcement to its verdict.
 
 use super::io::Load;
-use super::{Members, Set};
+use super::{Members, Roles, Set};
 use crate::{Call, Error, Request, Result, Source, Store};
 use std::cell::Cell;
 use std::ops::Range;
@@ -47,6 +47,12 @@ impl Change<'_> {
             self.error.set(Some(error));
         }
         Ok(())
+    }
+
+    /// The members that must take it: those online, less any whose rebuild has yet to get there.
+    #[inline]
+    pub fn members(&self) -> Roles {
+        self.set.roster.borrow().concerned(&self.range)
     }
 
     /// Writes to a member.

@@ -11,7 +11,7 @@
 //!     let _held = members.lock().exclusive(range.clone()).await;
 //!     let change = members.change(range).await?;
 //!     let write = |role| change.write(role, offset, from.clone(), request);
-//!     join_all(members.online().iter().map(write)).await?;
+//!     join_all(change.members().iter().map(write)).await?;
 //!     change.finish().await
 //! }
 //! ```
@@ -239,8 +239,8 @@ impl Members {
 
     /// The online members whose bytes are right in all of `range`.
     ///
-    /// A change must keep right each member that is current in any unit of its range. To write to
-    /// the other online ones is harmless.
+    /// A change must keep right each of [`Change::members`]. To write to the other online ones is
+    /// harmless.
     #[inline]
     pub fn current(&self, range: Range<u64>) -> Roles {
         self.0.roster.borrow().current(&range)

@@ -93,6 +93,16 @@ impl Roster {
         self.regions.of(range).iter().fold(self.online, |current, region| current - region.stale)
     }
 
+    /// The online members that are current in any part of a range.
+    #[inline]
+    pub fn concerned(&self, range: &Range<u64>) -> Roles {
+        if self.lacking.is_empty() || self.mended.start < range.end && range.start < self.mended.end
+        {
+            return self.online;
+        }
+        self.online - self.regions.of(range).iter().fold(self.lacking, |all, it| all & it.stale)
+    }
+
     #[inline]
     pub fn is_synced_in(&self, range: &Range<u64>) -> bool {
         self.is_synced || self.regions.of(range).iter().all(|it| it.agreement == Agreement::Synced)

@@ -184,10 +184,10 @@ impl Drive for Mirrored {
         let _held = members.lock().exclusive(range.clone()).await;
         let change = members.change(range).await?;
         let write = |role| change.write(role, offset, data.source(), request);
-        let mut roles = members.online().iter();
+        let mut roles = change.members().iter();
         match (roles.next(), roles.next(), roles.next()) {
             (Some(first), Some(second), None) => _ = join(write(first), write(second)).await,
-            _ => join_all(members.online().iter().map(write)).await?,
+            _ => join_all(change.members().iter().map(write)).await?,
         }
         change.finish().await
     }

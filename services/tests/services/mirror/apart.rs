@@ -82,7 +82,7 @@ fn the_only_whole_copy_counts_as_wiped_only_if_it_lacks_what_was_copied() {
         )
         .unwrap();
         if was_wiped {
-            node.pass(5 * SECOND);
+            node.pass(10 * SECOND);
             let left = figure(&node, "rebuild_left_bytes");
             assert!((MIB as f64..=(24 * MIB) as f64).contains(&left), "{left} bytes are left");
         }
