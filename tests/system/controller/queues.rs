@@ -145,6 +145,18 @@ fn doorbells_follow_the_greeting_unless_the_manifest_chooses() {
 }
 
 #[test]
+fn mapped_doorbells_are_heard_after_a_long_silence() {
+    let node = Node::start(&drive("a", MEMORY, "doorbells = 'mapped'"));
+    let mut disk = open(&node, "a", Options::SPDK);
+    for seed in 0..2 {
+        // Long enough for each queue to be left to its core's lookout.
+        std::thread::sleep(Duration::from_millis(300));
+        assert_works(&mut disk, seed);
+        disk.controller.feature(feature::NUMBER_OF_QUEUES).unwrap();
+    }
+}
+
+#[test]
 fn no_shadow_doorbell_is_missed_as_the_loop_falls_asleep() {
     let (_node, mut disk) = one_drive("");
     let shadows = disk.controller.shadow_doorbells().expect("the controller offers shadows");
