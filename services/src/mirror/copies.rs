@@ -150,7 +150,8 @@ impl Copies {
         }
         match right {
             Some((data, holders)) => {
-                self.spread(range.start, data, current - *holders, request).await?;
+                // From now on a guest may read it, and no power cut may then bring the other back.
+                self.spread(range.start, data, current - *holders, request.with_fua(true)).await?;
                 findings.repaired = len;
             }
             None if readers == 0 => findings.lost = len,

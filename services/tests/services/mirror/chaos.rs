@@ -2,7 +2,7 @@
 
 use super::*;
 use leap_sdk::Error;
-use leap_sdk::testing::{Check, seeds};
+use leap_sdk::testing::{Check, Crash, seeds};
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -112,4 +112,19 @@ fn after_any_crash_the_copies_agree() {
             assert_alike(node, "a", "b");
         })
         .run();
+}
+
+#[test]
+fn what_is_read_during_a_resync_outlasts_the_next_power_cut() {
+    for wait in 0..24 {
+        let node = started(&stack("size = '9MiB', latency = '5ms'", "on = ['a', 'b']"));
+        fill(&node, "m", 0..8, 1);
+        node.crash(Crash::PowerCut);
+        node.disk("a").poke(START, &[2; 4096]);
+        node.start().unwrap();
+        node.pass(Duration::from_millis(3 * wait));
+        let seen = node.read("m", 0, 4096).unwrap();
+        node.crash(Crash::PowerCut);
+        assert!(["a", "b"].iter().all(|it| node.disk(it).peek(START, 4096) == seen), "{wait}");
+    }
 }
