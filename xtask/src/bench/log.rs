@@ -84,10 +84,7 @@ pub fn measure_cores(program: &Path, rounds: u32, duration: Duration) -> Result<
             rates.push(rate(program, cores, without, duration)?);
         }
     }
-    let medians = rates.map(|mut rates| {
-        rates.sort_by(f64::total_cmp);
-        rates[rates.len() / 2]
-    });
+    let medians = rates.map(|rates| table::quantiles(rates)[1]);
     println!("\n{CORES}, with delays off:");
     for ((name, ..), rate) in setups.iter().zip(medians) {
         println!("  {name}: {rate:.0} writes a second, {:.2} times one core", rate / medians[0]);

@@ -16,6 +16,7 @@ mod rack;
 mod rebuild;
 mod scale;
 mod simulator;
+mod sizes;
 mod table;
 
 use crate::process::{self, cargo};
@@ -47,6 +48,7 @@ const ALONE: &[&str] = &[
     rack::NAME,
     rack::LOAD,
     scale::NAME,
+    sizes::NAME,
 ];
 
 #[derive(clap::Args)]
@@ -149,6 +151,9 @@ pub fn run(options: Options) -> Result<()> {
     }
     if options.wants(scale::NAME) {
         scale::measure(&bench)?;
+    }
+    if options.wants(sizes::NAME) {
+        sizes::measure(&bench)?;
     }
     if options.wants(idle::NAME) {
         idle::measure(&bench.start(&cases::idle_manifest()), options.seconds)?;

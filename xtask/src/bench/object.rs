@@ -1,6 +1,6 @@
 //! Sequential writes to `object`, beside curl's multi-part upload to the same S3 server.
 
-use super::table::verdict;
+use super::table::{quantiles, verdict};
 use anyhow::{Context, Result, ensure};
 use leap_initiator::Disk;
 use leap_tests::moto::{self, Moto};
@@ -71,10 +71,7 @@ fn compare(url: &str, account: &Account, start: impl Fn(&str) -> Node, rounds: u
         seconds.iter().for_each(|&(row, time)| rates[row].push((PARTS * PART) as f64 / 1e6 / time));
     }
     node.stop();
-    let [leap, whole, parts] = rates.map(|mut rates| {
-        rates.sort_by(f64::total_cmp);
-        rates[rates.len() / 2].midpoint(rates[(rates.len() - 1) / 2])
-    });
+    let [leap, whole, parts] = rates.map(|rates| quantiles(rates)[1]);
     let (ratio, verdict) = (leap / whole, verdict(leap >= GOAL * whole));
     println!(
         "{NAME} writes {leap:.0} MB/s, and a multi-part upload {whole:.0} MB/s: {ratio:.2} times \

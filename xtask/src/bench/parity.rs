@@ -39,11 +39,6 @@ fn rate(turn: Duration, mut encode: impl FnMut()) -> f64 {
     (stripes * DATA * CHUNK) as f64 / began.elapsed().as_secs_f64() / 1e9
 }
 
-fn median(mut rates: Vec<f64>) -> f64 {
-    rates.sort_by(f64::total_cmp);
-    rates[rates.len() / 2]
-}
-
 fn compare(parities: usize, peer: Option<Generate>, rounds: u32, turn: Duration) -> Result<()> {
     let code = Code::new(DATA, parities);
     let mut row = Buffer::new((DATA + parities) * CHUNK);
@@ -63,10 +58,10 @@ fn compare(parities: usize, peer: Option<Generate>, rounds: u32, turn: Duration)
         }));
         ensure!(row[DATA * CHUNK..] == expected, "ISA-L's parity differs from ours");
     }
-    let ours = median(ours);
+    let ours = table::quantiles(ours)[1];
     print!("{NAME} {DATA}+{parities}, with {}: {ours:.1} GB/s", code.kernels());
     if peer.is_some() {
-        let theirs = median(theirs);
+        let theirs = table::quantiles(theirs)[1];
         let (ratio, verdict) = (ours / theirs, table::verdict(ours >= GOAL * theirs));
         print!(", and ISA-L {theirs:.1}: {ratio:.2} times ({GOAL} or more: {verdict})");
     }

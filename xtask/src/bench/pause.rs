@@ -34,9 +34,7 @@ pub fn measure(node: &Node, case: &Case, rounds: u32) {
             });
             report.longest_pause_ms
         };
-        let mut pauses: Vec<_> = (0..rounds).map(round).collect();
-        pauses.sort_by(f64::total_cmp);
-        let (median, longest) = (pauses[pauses.len() / 2], pauses[pauses.len() - 1]);
+        let [_, median, longest] = table::quantiles((0..rounds).map(round));
         let verdict = table::verdict(longest < goal_ms);
         println!(
             "  {what}: median {median:.1} ms, longest {longest:.1} ms (under {goal_ms}: {verdict})"

@@ -106,9 +106,7 @@ pub fn measure_pause(node: &Node, rounds: u32) {
             }
             report.longest_pause_ms
         };
-        let mut pauses = Vec::from_iter((0..rounds).map(round));
-        pauses.sort_by(f64::total_cmp);
-        let (median, longest) = (pauses[pauses.len() / 2], pauses[pauses.len() - 1]);
+        let [_, median, longest] = table::quantiles((0..rounds).map(round));
         let goal = takes_one.then(|| format!(" (under 5: {})", table::verdict(longest < 5.0)));
         let goal = goal.unwrap_or_default();
         println!("  {what}: median {median:.1} ms, longest {longest:.1} ms{goal}");

@@ -1,7 +1,7 @@
 //! How fast a mirror rebuilds, and what that leaves of a guest's rate.
 
 use super::contender::run_pinned;
-use super::table::verdict;
+use super::table::{quantiles, verdict};
 use anyhow::{Context, Result, ensure};
 use leap_initiator::load::{Control, Options, Pattern};
 use leap_tests::{Node, free_port, http};
@@ -23,11 +23,6 @@ fn run(node: &Node, options: Options) -> Result<f64> {
     let began = Instant::now();
     ensure!(run_pinned(node.path("d.sock"), options)?.is_clean(), "a command failed");
     Ok(began.elapsed().as_secs_f64())
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
 }
 
 /// A node whose full mirror has one member.
@@ -93,7 +88,7 @@ pub fn alone(start: impl Fn(&str) -> Node, rounds: u32, turn: Duration) -> Resul
         rebuilds.push(mirror.rebuild(&Control::default())?[0]);
         copies.push(plain_copy(&start, turn)?);
     }
-    let [rebuild, copy] = [rebuilds, copies].map(|rates| median(rates) / 1e9);
+    let [rebuild, copy] = [rebuilds, copies].map(|rates| quantiles(rates)[1] / 1e9);
     let (ratio, verdict) = (rebuild / copy, verdict(rebuild / copy >= 0.8));
     println!("\n{ALONE}: {rebuild:.2} GB/s, a plain copy {copy:.2}: {ratio:.2} (0.80: {verdict})");
     Ok(())
@@ -122,7 +117,7 @@ pub fn with_guest(start: impl Fn(&str) -> Node, rounds: u32, turn: Duration) -> 
         ensure!(running.join().expect("the load does not panic")?.is_clean(), "a command failed");
         let samples = samples?;
         let [copied, during, after] =
-            [0, 1, 2].map(|at| median(samples.iter().map(|it| it[at]).collect()));
+            [0, 1, 2].map(|at| quantiles(samples.iter().map(|it| it[at]))[1]);
         let (name, ratio, copied) = (pattern.name(), during / after, copied / 1e9);
         println!(
             "  {name}: {during:.0} IOPS beside a rebuild at {copied:.2} GB/s, {after:.0} after it: \

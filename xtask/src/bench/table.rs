@@ -24,8 +24,7 @@ pub fn print_heading() {
 pub fn print_case(case: &Case, contenders: &[Contender], samples: &[Vec<Sample>]) {
     let leap_iops = median(&samples[0], |sample| sample.iops);
     for (index, (contender, samples)) in contenders.iter().zip(samples).enumerate() {
-        let rates = sorted(samples, |sample| sample.iops);
-        let iops = median(samples, |sample| sample.iops);
+        let [least, iops, most] = quantiles(samples.iter().map(|sample| sample.iops));
         let ratio = leap_iops / iops;
         let is_baseline =
             if matches!(case.baseline, Baseline::Peer) { index > 0 } else { index == 1 };
@@ -51,7 +50,7 @@ pub fn print_case(case: &Case, contenders: &[Contender], samples: &[Vec<Sample>]
                 Contender::Simulated(_) => "simulated".into(),
             },
             format!("{iops:.0}"),
-            format!("{:.0}%", 100.0 * (rates[rates.len() - 1] - rates[0]) / iops),
+            format!("{:.0}%", 100.0 * (most - least) / iops),
             format!("{:.2}", median(samples, |sample| sample.mean_us)),
             format!("{:.2}", median(samples, |sample| sample.p99_us)),
             cpu_ns.map(|cpu_ns| format!("{cpu_ns:.0}")).unwrap_or_default(),
@@ -70,13 +69,14 @@ fn print_row(cells: [String; COLUMNS.len()]) {
     println!("| {} |", padded.collect::<Vec<_>>().join(" | "));
 }
 
-fn sorted(samples: &[Sample], field: fn(&Sample) -> f64) -> Vec<f64> {
-    let mut values: Vec<_> = samples.iter().map(field).collect();
-    values.sort_by(f64::total_cmp);
-    values
+pub fn median(samples: &[Sample], field: fn(&Sample) -> f64) -> f64 {
+    quantiles(samples.iter().map(field))[1]
 }
 
-pub fn median(samples: &[Sample], field: fn(&Sample) -> f64) -> f64 {
-    let values = sorted(samples, field);
-    values[values.len() / 2].midpoint(values[(values.len() - 1) / 2])
+/// The least, the median and the greatest.
+pub fn quantiles(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    let last = values.len() - 1;
+    [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]
 }
