@@ -39,7 +39,7 @@ pub fn serve_door(settings: &Settings) -> io::Result<()> {
     if is_first {
         let _ = writeln!(io::stdout(), "listening on rdma://{address}; waiting for a card");
     }
-    let mut guard = Guard::new(settings)?;
+    let mut guard = Guard::new(settings);
     let wire = loop {
         let _ = poll(&mut [PollFd::new(&listener, PollFlags::IN)], None);
         if let Some(request) = listener.next_request()?

@@ -3,13 +3,14 @@
 use crate::Counts;
 use crate::messages::{Left, SharedRegisters, ToHost};
 use crate::snapshot::Snapshot;
+use leap_os::lock;
 use leap_proto::link::{Doorbells, Event, FunctionId, Registers};
 use leap_proto::nvme::register::csts;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc as blocking};
+use std::sync::{Arc, Mutex, mpsc as blocking};
 use tokio::sync::{mpsc, oneshot};
 
 /// A place in the host's memory that a function may reach.
@@ -101,10 +102,6 @@ pub(crate) struct Mirror {
 }
 
 impl Mirror {
-    pub fn lock(shared: &Mutex<Self>) -> MutexGuard<'_, Self> {
-        shared.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn refresh(&self) {
         if let Some((kept, bell)) = &self.kept {
             self.latest.apply(&kept.registers);
@@ -131,7 +128,7 @@ impl Far {
     /// Prepares a new record in the blank `state`, and gives its name. If a guest was using the
     /// controller, its queues are lost: it is told of a fatal error, and must reset.
     pub fn claim(&self, state: &OwnedFd) -> io::Result<u64> {
-        let (start, claim) = (SharedRegisters::new(state)?, u64::from_ne_bytes(crate::random()?));
+        let (start, claim) = (SharedRegisters::new(state)?, u64::from_ne_bytes(leap_os::random()));
         let fatal = if self.left.status & csts::READY != 0 { csts::FATAL } else { 0 };
         start.registers.status.store(self.left.status | fatal, Release);
         start.registers.resets_done.store(self.left.resets_done, Release);
@@ -141,7 +138,7 @@ impl Far {
 
     /// From now on the host's registers appear in `state`, and its bell rings `bell`.
     pub fn mirror(&self, state: &OwnedFd, bell: OwnedFd) -> io::Result<()> {
-        let mut mirror = Mirror::lock(&self.mirror);
+        let mut mirror = lock(&self.mirror);
         mirror.kept = Some((SharedRegisters::new(state)?, bell));
         mirror.refresh();
         Ok(())
@@ -149,7 +146,7 @@ impl Far {
 
     /// Shows the guest the controller's status, after every job that was asked for before.
     pub fn publish(&self, registers: &Registers) {
-        let mut mirror = Mirror::lock(&self.mirror);
+        let mut mirror = lock(&self.mirror);
         let now = (registers.resets_done.load(Acquire), registers.status.load(Acquire));
         if mirror.published.replace(now) != Some(now) {
             let (function, (resets_done, status)) = (self.id, now);

@@ -4,10 +4,11 @@
 //! A greeting is the version, the card's nonce, and a proof over both ends' nonces. A rejection is
 //! the version, a verdict and the door's nonce, which is how a card first learns that.
 
+use crate::Settings;
 use crate::messages::ToCard;
 use crate::wire::{Wire, shape};
-use crate::{Settings, random};
 use hmac::{Hmac, Mac};
+use leap_os::random;
 use leap_rdma::{QueuePair, Rejection, Request};
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
@@ -32,8 +33,8 @@ pub struct Guard<'a> {
 }
 
 impl<'a> Guard<'a> {
-    pub fn new(settings: &'a Settings) -> io::Result<Self> {
-        Ok(Self { settings, nonce: random()? })
+    pub fn new(settings: &'a Settings) -> Self {
+        Self { settings, nonce: random() }
     }
 
     /// Accepts a card that has the key, if there is room for one.
@@ -49,7 +50,7 @@ impl<'a> Guard<'a> {
             return Ok(None);
         }
         let ours = proof(self.settings, b"host", nonces).finalize().into_bytes();
-        self.nonce = random()?;
+        self.nonce = random();
         let mut wire = Wire::new(request.accept(shape(false), &[])?)?;
         // Nothing may be sent before the card's end is up.
         wire.wait_for::<crate::messages::ToHost>(TIMEOUT)?;
@@ -81,7 +82,7 @@ pub fn enter(settings: &Settings) -> io::Result<Wire> {
 
 /// Gives nothing if it has only learnt the door's nonce.
 fn knock(settings: &Settings, theirs: &mut Nonce) -> io::Result<Option<Wire>> {
-    let ours: Nonce = random()?;
+    let ours: Nonce = random();
     let proven = proof(settings, b"card", [theirs, &ours]).finalize().into_bytes();
     let greeting = [&VERSION[..], &ours, &proven].concat();
     let error = match QueuePair::connect(settings.address, shape(true), &greeting, TIMEOUT) {

@@ -47,10 +47,3 @@ mod without_verbs {
         Err(Unsupported.into())
     }
 }
-
-/// A number that nobody can guess.
-fn random<const N: usize>() -> std::io::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
-    Ok(bytes)
-}

@@ -6,6 +6,7 @@ use crate::messages::{ToCard, ToHost};
 use crate::reach::Reach;
 use crate::wire::{MESSAGE_BYTES, Wire};
 use crate::{Counts, Settings, handshake};
+use leap_os::lock;
 use leap_proto::link::{Event, FunctionId, encode};
 use rustix::event::{EventfdFlags, eventfd};
 use std::collections::{HashMap, VecDeque};
@@ -198,7 +199,7 @@ impl Mover {
             ToCard::Rung(id, now) => {
                 let Some(function) = self.functions.get_mut(&id) else { return Ok(()) };
                 function.counts.bells.fetch_add(1, Relaxed);
-                let mut mirror = Mirror::lock(&function.mirror);
+                let mut mirror = lock(&function.mirror);
                 mirror.latest = now;
                 mirror.refresh();
             }

@@ -1,7 +1,7 @@
 //! The hypervisor's end of a vfio-user connection.
 
 use crate::Memory;
-use leap_os::Mapping;
+use leap_os::{Mapping, lock};
 use leap_proto::nvme::{PAGE_BYTES, register};
 use leap_proto::vfio_user::{
     Capabilities, DmaMap, DmaUnmap, HEADER_BYTES, Header, RegionAccess, RegionInfo, SetIrqs,
@@ -12,7 +12,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -109,7 +109,7 @@ impl Client {
         payload: &[u8],
         descriptors: &[BorrowedFd],
     ) -> io::Result<Reply> {
-        let mut id = self.next_id.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut id = lock(&self.next_id);
         *id = id.wrapping_add(1);
         self.send(&Header::command(*id, command).message(payload), descriptors)?;
         let reply = self.receive()?;
@@ -154,7 +154,7 @@ impl Client {
 
     /// As [`Client::write`], but wants no reply, like QEMU's writes to doorbells.
     pub fn post(&self, region: u32, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let id = self.next_id.lock().unwrap_or_else(PoisonError::into_inner);
+        let id = lock(&self.next_id);
         let mut header = Header::command(*id, command::REGION_WRITE);
         header.flags |= Header::NO_REPLY;
         self.send(&header.message(&write_payload(region, offset, bytes)), &[])

@@ -15,7 +15,6 @@ pub use host::launch;
 pub use inside::{init, with_agent};
 
 use std::io;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// The processor of a SoC VM.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -47,10 +46,6 @@ impl std::str::FromStr for Arch {
             _ => Err("write x86_64 or aarch64"),
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Says what was being tried when an error came.

@@ -1,6 +1,6 @@
 //! Carries eventfds' signals across: bells into the VM, and interrupts out of it.
 
-use crate::lock;
+use leap_os::lock;
 use leap_proto::link::FunctionId;
 use rustix::buffer::spare_capacity;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};

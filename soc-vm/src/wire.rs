@@ -1,8 +1,8 @@
 //! What the launcher and the VM say to each other on a serial port: a greeting, and then one JSON
 //! value to a line.
 
-use crate::lock;
 use crate::signals::Line;
+use leap_os::lock;
 use leap_proto::link::{self, Notice, Request};
 use leap_runtime::soc::{Ask, LoanId};
 use serde::de::DeserializeOwned;

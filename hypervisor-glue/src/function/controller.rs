@@ -4,7 +4,8 @@
 
 use super::shared::Shared;
 use crate::system::descriptor::{Descriptor, SharedMemory};
-use leap_proto::link::{CAPABILITIES, DOORBELL_BYTES, DOORBELL_OFFSET, NVME_VERSION};
+use leap_proto::link::{CAPABILITIES, DOORBELL_BYTES, DOORBELL_OFFSET};
+use leap_proto::nvme::register::VERSION_1_4;
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -71,7 +72,7 @@ impl Controller {
         let half = |value: u64| (value >> (offset % 8 * 8)) as u32;
         match (offset, offset & !7) {
             (_, CAP) => half(CAPABILITIES),
-            (VS, _) => NVME_VERSION,
+            (VS, _) => VERSION_1_4,
             (INTMS | INTMC, _) => self.interrupt_mask,
             (CC, _) => registers.configuration.load(Acquire),
             (CSTS, _) => registers.guests_status(),

@@ -20,7 +20,10 @@ fn map(client: &Client, address: u64, size: u64, file: &[BorrowedFd]) -> Option<
 }
 
 fn assert_served(client: &Client) {
-    assert_eq!(client.read::<u32>(region::BAR0, 8).unwrap(), leap_proto::link::NVME_VERSION);
+    assert_eq!(
+        client.read::<u32>(region::BAR0, 8).unwrap(),
+        leap_proto::nvme::register::VERSION_1_4
+    );
 }
 
 #[test]

@@ -4,7 +4,8 @@ use crate::device::{new_eventfd, signal, was_signalled};
 use crate::harness::{Glue, wait_for, wait_until};
 use crate::runtime::Runtime;
 use leap_initiator::{Client, Memory};
-use leap_proto::link::{Event, NVME_VERSION, Reply, Request};
+use leap_proto::link::{Event, Reply, Request};
+use leap_proto::nvme::register::VERSION_1_4;
 use leap_proto::vfio_user::{DmaMap, Header, command, irq, region};
 use std::fs;
 use std::os::fd::AsFd;
@@ -62,7 +63,7 @@ fn glue_program(glue: &Glue) -> String {
 }
 
 fn assert_served(client: &Client) {
-    assert_eq!(client.read::<u32>(region::BAR0, 8).unwrap(), NVME_VERSION);
+    assert_eq!(client.read::<u32>(region::BAR0, 8).unwrap(), VERSION_1_4);
 }
 
 #[test]

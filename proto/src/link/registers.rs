@@ -12,8 +12,7 @@ pub const MAX_QUEUE_ENTRIES: u32 = 1024;
 /// 4 KiB pages.
 pub const CAPABILITIES: u64 =
     (MAX_QUEUE_ENTRIES as u64 - 1) | 1 << 16 | 60 << 24 | 1 << 37 | 1 << 43;
-/// The VS register: NVMe 1.4.
-pub const NVME_VERSION: u32 = 0x0001_0400;
+
 /// The size of a function's sparse state: [`Registers`], then the runtime's own records.
 pub const STATE_BYTES: usize = 4 << 20;
 /// Where the doorbell page lies, both in BAR0 and in its file.

@@ -16,7 +16,6 @@ mod tcp;
 #[cfg(test)]
 mod tests;
 
-pub use auth::random;
 pub use borrowed::Borrowed;
 pub use remote::Remote;
 pub use target::{Prepared, Target};

@@ -6,7 +6,7 @@ use super::state::State;
 use crate::card::Distant;
 use crate::cores::{Cores, Watch};
 use crate::nvme::Subsystem;
-use leap_os::Mapping;
+use leap_os::{Mapping, lock};
 use leap_proto::link::STATE_BYTES;
 use std::cell::RefCell;
 use std::io;
@@ -14,7 +14,7 @@ use std::os::fd::OwnedFd;
 use std::rc::{Rc, Weak};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 pub type Bell = Rc<Watch<Arc<OwnedFd>>>;
 
@@ -75,11 +75,11 @@ impl Function {
     }
 
     pub fn client(&self) -> Arc<Client> {
-        self.client.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.client).clone()
     }
 
     pub fn set_client(&self, client: Client) {
-        *self.client.lock().unwrap_or_else(PoisonError::into_inner) = Arc::new(client);
+        *lock(&self.client) = Arc::new(client);
         self.changed();
     }
 

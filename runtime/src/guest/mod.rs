@@ -25,13 +25,14 @@ use crate::link::{Attached, Glue};
 use crate::nvme::Subsystem;
 use function::Function;
 use keeper::Keeper;
+use leap_os::lock;
 use leap_proto::link::{Doorbells, Request};
 use leap_sdk::task::race;
 use leap_sdk::{Setup, SetupError, Status};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, Weak};
 use tokio::sync::{mpsc, oneshot, watch};
 
 static STARTED: LazyLock<watch::Sender<bool>> = LazyLock::new(Default::default);
@@ -55,7 +56,7 @@ pub struct Attachment {
 /// Functions whose drive was removed under a guest.
 fn vacant() -> MutexGuard<'static, BTreeMap<PathBuf, Attachment>> {
     static VACANT: Mutex<BTreeMap<PathBuf, Attachment>> = Mutex::new(BTreeMap::new());
-    VACANT.lock().unwrap_or_else(PoisonError::into_inner)
+    lock(&VACANT)
 }
 
 /// Serves a drive on `socket`, going on from wherever an earlier runtime stopped.

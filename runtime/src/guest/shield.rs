@@ -3,12 +3,12 @@
 //! A client can truncate its memory file at any time, and the next access would kill the runtime
 //! with SIGBUS. The handler puts blank memory in the mapping's place, which harms only that client.
 
-use leap_os::Mapping;
+use leap_os::{Mapping, lock};
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::ptr::null_mut;
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock};
 
 /// The length of each shielded mapping, by its first page. Guest memory is never touched under
 /// this lock, so the handler, which runs on the faulting thread, can take it.
@@ -16,7 +16,7 @@ static SHIELDED: Mutex<BTreeMap<usize, usize>> = Mutex::new(BTreeMap::new());
 static EARLIER_HANDLER: OnceLock<libc::sigaction> = OnceLock::new();
 
 fn shielded() -> MutexGuard<'static, BTreeMap<usize, usize>> {
-    SHIELDED.lock().unwrap_or_else(PoisonError::into_inner)
+    lock(&SHIELDED)
 }
 
 pub struct Shielded {

@@ -57,9 +57,8 @@ impl Node {
         for (offer, attached) in missing.into_iter().zip(outcomes) {
             match attached {
                 Ok(handle) => self.attachments.borrow_mut().push((offer, handle)),
-                Err(mut error) => {
-                    error.key = Some("attach".into());
-                    let problem = graph.manifest.drive_problem(&offer.drive.0, error);
+                Err(error) => {
+                    let problem = graph.manifest.drive_problem(&offer.drive.0, error.at("attach"));
                     outcome = outcome.and(Err(Failure::at(super::Cause::Refused, &problem)));
                 }
             }

@@ -1,8 +1,8 @@
 //! What a borrower and its lender each remember. Both are saved in the state folder.
 
 use crate::control::api::{RackLease, RackNode};
-use crate::fabrics::random;
 use base64::prelude::{BASE64_STANDARD, Engine};
+use leap_os::random;
 use leap_sdk::Size;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};

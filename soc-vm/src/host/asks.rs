@@ -1,8 +1,8 @@
 //! Does on the host what the runtime cannot do in the VM. Each of these may block.
 
 use super::relay::{Loan, Relay};
-use crate::lock;
 use crate::wire::Handle;
+use leap_os::lock;
 use leap_proto::link::Request;
 use leap_runtime::soc::{Ask, HostImage, WantedImage, listen_tcp, lock_folder, ssd_refusal};
 use rustix::fs::{FallocateFlags, fallocate, fstat, ftruncate};

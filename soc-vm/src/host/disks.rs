@@ -1,7 +1,8 @@
 //! Images and block devices, as SCSI disks of the running VM.
 
 use super::monitor::Monitor;
-use crate::{cannot, lock};
+use crate::cannot;
+use leap_os::lock;
 use leap_runtime::soc::HostImage;
 use serde_json::json;
 use std::collections::BTreeSet;

@@ -1,6 +1,6 @@
 //! The launcher's end of the link. Its own requests share it with the runtime's.
 
-use crate::lock;
+use leap_os::lock;
 use leap_proto::link::{self, Notice, Reply, Request};
 use std::collections::VecDeque;
 use std::io;

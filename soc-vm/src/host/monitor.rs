@@ -1,6 +1,7 @@
 //! QEMU's monitor, which speaks QMP.
 
-use crate::{lock, wire};
+use crate::wire;
+use leap_os::lock;
 use rustix::thread::{CpuSet, Pid, sched_setaffinity};
 use serde_json::{Value, json};
 use std::io::{self, BufReader, Write};

@@ -4,8 +4,9 @@
 //! QEMU repeats each of its mappings in the host's IOMMU, those of guests' memory included.
 
 use super::monitor::Monitor;
+use crate::cannot;
 use crate::wire::{SSD_PORTS, SSD_SLOT};
-use crate::{cannot, lock};
+use leap_os::lock;
 use serde_json::{Value, json};
 use std::io;
 use std::path::PathBuf;

@@ -3,7 +3,7 @@
 //! It is the shared memory region of a vhost-user device (QEMU's `docs/interop/vhost-user.rst`),
 //! so a file appears at once, at any size, and with no PCI hot-plug.
 
-use crate::lock;
+use leap_os::lock;
 use rustix::fs::{OFlags, fcntl_getfl, fstat};
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};

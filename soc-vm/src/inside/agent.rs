@@ -3,9 +3,10 @@
 use super::borrowed::Borrowed;
 use super::door::Door;
 use super::{HOST_ROOT, PIDS_VARIABLE};
+use crate::essential;
 use crate::signals::{Line, Signals};
 use crate::wire::{self, Answer, Down, Handle, Sender, Up};
-use crate::{essential, lock};
+use leap_os::lock;
 use leap_proto::link::{self, Notice, Request};
 use leap_runtime::soc::{self, Ask};
 use rustix::event::{EventfdFlags, eventfd};

@@ -4,8 +4,9 @@
 //! Linux drops that lock with the file's last descriptor, mapping and request in flight.
 
 use super::{pci_function, when_ready};
+use crate::cannot;
 use crate::wire::{SSD_SLOT, WINDOW_SLOT};
-use crate::{cannot, lock};
+use leap_os::lock;
 use leap_runtime::soc::LoanId;
 use std::collections::HashMap;
 use std::fs::{self, File};

@@ -1,8 +1,8 @@
 //! Listeners that stand in for the host's, and the door by which their connections come in.
 
-use crate::lock;
 use crate::splice::splice;
 use crate::wire::{self, Caller, DOOR, VM_ADDRESS};
+use leap_os::lock;
 use leap_runtime::soc::LoanId;
 use rustix::net::{self, AddressFamily, SocketAddrAny, SocketFlags, SocketType};
 use std::collections::HashMap;

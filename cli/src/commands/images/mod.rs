@@ -45,10 +45,10 @@ fn progress(total: u64) -> ProgressBar {
 
 /// Cuts data into runs of blocks of 4 KiB, and says of each whether it is all zeroes.
 fn runs(data: &[u8]) -> Vec<(Range<usize>, bool)> {
-    const ZEROES: [u8; 4096] = [0; 4096];
+    const BLOCK: usize = 4096;
     let mut runs: Vec<(Range<usize>, bool)> = Vec::new();
-    for (start, block) in (0..).step_by(ZEROES.len()).zip(data.chunks(ZEROES.len())) {
-        let (end, is_zero) = (start + block.len(), *block == ZEROES[..block.len()]);
+    for (start, block) in (0..).step_by(BLOCK).zip(data.chunks(BLOCK)) {
+        let (end, is_zero) = (start + block.len(), leap_sdk::is_zero(block));
         match runs.last_mut() {
             Some((run, kind)) if *kind == is_zero => run.end = end,
             _ => runs.push((start..end, is_zero)),

@@ -8,6 +8,7 @@ use super::operation::{Operation, is_blank};
 use super::record::Record;
 use super::virtual_disk::VirtualDisk;
 use crate::backends::helper::unblock;
+use leap_os::lock;
 use leap_sdk::prelude::*;
 use leap_sdk::{Kept, State, Time};
 use rustix::io::Errno;
@@ -15,7 +16,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 const CHECK_NANOS: u64 = 1_000_000_000;
 /// A file system with less than this to spare still counts as full.
@@ -101,7 +102,7 @@ impl Shared {
     }
 
     fn details(&self) -> MutexGuard<'_, Details> {
-        self.details.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.details)
     }
 
     pub async fn save_record(&self, context: &Context) -> Setup {

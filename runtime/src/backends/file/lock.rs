@@ -5,13 +5,14 @@
 //! that nothing from the last holder can still land. Files are not registered with the ring,
 //! which would hold them until its much slower teardown.
 
+use leap_os::lock;
 use leap_sdk::prelude::*;
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 /// QEMU says what it does with an image by shared locks on single bytes (`block/file-posix.c`).
 const QEMU_READS: i64 = 100;
@@ -76,7 +77,7 @@ pub struct Writer(Identity);
 
 impl Writer {
     pub fn claim(identity: Identity, store: &str, path: &Path) -> Setup<Self> {
-        let mut writers = WRITERS.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut writers = lock(&WRITERS);
         if let Some((_, other)) = writers.iter().find(|(other, _)| *other == identity) {
             let message = format!("{path:?} is the file that the store {other:?} already uses");
             return Err(SetupError::in_key("path", message).help("share one store with `slice`s"));
@@ -88,7 +89,7 @@ impl Writer {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        let mut writers = WRITERS.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut writers = lock(&WRITERS);
         writers.retain(|(other, _)| *other != self.0);
     }
 }

@@ -5,10 +5,11 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Bytes;
 use hyper::header::{HeaderMap, HeaderValue};
 use hyper::{Method, StatusCode, Uri};
+use leap_os::lock;
 use leap_sdk::{Setup, SetupError};
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 const API_VERSION: &str = "2021-08-06";
@@ -189,7 +190,7 @@ impl Client {
         let (path, is_encrypted) =
             (self.token_file.clone(), self.uri.scheme_str() == Some("https"));
         let read = crate::backends::helper::unblock(move || read_token(&path, is_encrypted)).await;
-        let mut token = self.token.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut token = lock(&self.token);
         match read {
             Ok(new) => *token = Some(new),
             Err(why) if token.is_none() => return Err(Failure::new(Kind::Denied, why)),
@@ -210,7 +211,7 @@ impl Client {
             .header("x-ms-date", httpdate::fmt_http_date(SystemTime::now()))
             .header("content-length", call.body.len());
         let mut query = Vec::from_iter((!call.query.is_empty()).then(|| call.query.to_owned()));
-        match self.token.lock().unwrap_or_else(PoisonError::into_inner).clone() {
+        match lock(&self.token).clone() {
             Some(Token::Signature(signature)) => query.push(signature),
             Some(Token::Bearer(value)) => request = request.header("authorization", value),
             None => {}

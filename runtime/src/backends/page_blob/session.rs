@@ -4,9 +4,10 @@ use super::client::{Call, Client, Failure, Kind};
 use super::lease::{DURATION_SECONDS, Lease};
 use hyper::Method;
 use hyper::body::Bytes;
+use leap_os::lock;
 use leap_sdk::State;
 use leap_sdk::prelude::*;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use uuid::Uuid;
@@ -45,7 +46,7 @@ impl Session {
     }
 
     fn progress(&self) -> MutexGuard<'_, Progress> {
-        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.progress)
     }
 
     pub fn size_found(&self) -> Option<u64> {

@@ -1,12 +1,13 @@
 //! The addresses at which the SSD sees guests' memory and this core's buffers.
 
 use crate::backends::helper::unblock;
+use leap_os::lock;
 use leap_sdk::host::{Pinned, Region, Segment};
 use leap_sdk::prelude::*;
 use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use vfio_ioctls::VfioContainer;
 
 /// Above the ranges that platforms reserve for interrupts and firmware.
@@ -42,7 +43,7 @@ struct Window {
 impl Window {
     fn open(&self) -> Setup {
         for done in (0..self.addresses.len()).step_by(STEP_BYTES) {
-            let mut mapped = self.mapped_bytes.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut mapped = lock(&self.mapped_bytes);
             let container = self.container.upgrade().filter(|_| !self.is_closing.load(SeqCst));
             let Some(container) = container else { return Ok(()) };
             let len = STEP_BYTES.min(self.addresses.len() - done);
@@ -63,7 +64,7 @@ impl Window {
 
     fn close(&self) {
         self.is_closing.store(true, SeqCst);
-        self.unmap(&mut self.mapped_bytes.lock().unwrap_or_else(PoisonError::into_inner));
+        self.unmap(&mut lock(&self.mapped_bytes));
         self.is_closed.store(true, SeqCst);
     }
 

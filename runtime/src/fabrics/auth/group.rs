@@ -32,7 +32,7 @@ impl Secret {
             BoxedUint::from_be_hex(&digits, 4 * digits.len() as u32).into_option()
         };
         let prime = group.checked_sub(1).map(|index| prime(index).ok_or(Reason::GROUP));
-        Ok(Self { prime: prime.transpose()?, exponent: super::random(), turns })
+        Ok(Self { prime: prime.transpose()?, exponent: leap_os::random(), turns })
     }
 
     pub async fn public(&self) -> Result<Vec<u8>, Reason> {

@@ -1,7 +1,8 @@
 //! The host's side of an exchange.
 
 use super::group::{AS_HOST, GROUPS, Secret};
-use super::{Agreement, Hash, Parties, random, verify};
+use super::{Agreement, Hash, Parties, verify};
+use leap_os::random;
 use leap_proto::fabrics::auth::{Message, Reason};
 use std::io;
 

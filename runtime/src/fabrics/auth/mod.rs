@@ -13,6 +13,7 @@ pub use target::Examiner;
 
 use hmac::digest::core_api::BlockSizeUser;
 use hmac::{Mac, SimpleHmac};
+use leap_os::random;
 use leap_proto::fabrics::auth::{Challenge, Reason};
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use subtle::ConstantTimeEq;
@@ -61,14 +62,6 @@ impl Hash {
         let sequence = u32::from_le_bytes(random()).max(1);
         Challenge { sequence, value: random::<64>()[..self.bytes()].to_vec() }
     }
-}
-
-/// Up to 256 bytes that are fit for keys.
-pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    let fill = || rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty());
-    assert_eq!(rustix::io::retry_on_intr(fill), Ok(N), "the kernel gave no random bytes");
-    bytes
 }
 
 /// The two ends, and their keys.

@@ -2,10 +2,11 @@
 
 use super::offer::Offer;
 use super::seat::Seat;
-use super::{CAPSULE_BYTES, IO_QUEUES, Port, QUEUE_ENTRIES, lock};
+use super::{CAPSULE_BYTES, IO_QUEUES, Port, QUEUE_ENTRIES};
 use crate::fabrics::auth::Keys;
 use crate::nvme::{Controller, Records, Transport};
 use leap_executor::{Time, now, sleep};
+use leap_os::lock;
 use leap_proto::fabrics::{discovery, extension};
 use leap_proto::nvme::opcode::{FABRICS, admin};
 use leap_proto::nvme::register::cc;

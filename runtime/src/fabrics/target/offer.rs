@@ -1,10 +1,10 @@
 //! A drive as the network sees it: who may connect, and who has.
 
 use super::association::Association;
-use super::lock;
-use crate::fabrics::auth::{Keys, random};
+use crate::fabrics::auth::Keys;
 use crate::manifest::DriveSpec;
 use crate::nvme::Subsystem;
+use leap_os::{lock, random};
 use leap_sdk::Setup;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
@@ -24,10 +24,7 @@ impl Hosts {
                 return Ok((host.nqn.clone(), Some(Keys::of_lease(secret))));
             }
             let keys = Keys::read(host.key_file.as_deref(), host.controller_key_file.as_deref());
-            keys.map(|keys| (host.nqn.clone(), keys)).map_err(|mut error| {
-                error.key = Some("allow_hosts".into());
-                error
-            })
+            keys.map(|keys| (host.nqn.clone(), keys)).map_err(|error| error.at("allow_hosts"))
         });
         Ok(Self(Some(hosts.collect::<Setup<_>>()?)))
     }

@@ -2,10 +2,11 @@
 
 use super::offer::Offer;
 use super::seat::Seat;
-use super::{KEPT_PREFIX, Queue, lock};
+use super::{KEPT_PREFIX, Queue};
 use crate::cores::Cores;
 use crate::fabrics::Transport;
 use crate::nvme::{Event, Identity, Subsystem};
+use leap_os::lock;
 use leap_proto::fabrics::discovery::{self, Entry};
 use std::collections::VecDeque;
 use std::io;

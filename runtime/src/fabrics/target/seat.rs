@@ -1,7 +1,7 @@
 //! A connection's life, as every thread sees it.
 
-use super::lock;
 use crate::nvme::Subsystem;
+use leap_os::lock;
 use std::sync::{Arc, Mutex};
 use tokio::sync::watch;
 

@@ -1,7 +1,8 @@
 //! The part of the state that is about the rack.
 
-use super::{Names, Saved, State, lock};
+use super::{Names, Saved, State};
 use crate::rack::{Lease, Loan, RECORD, Secret, Stage};
+use leap_os::lock;
 use serde::Deserialize;
 use std::io;
 use std::sync::Arc;

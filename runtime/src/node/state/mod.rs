@@ -7,13 +7,14 @@ use super::graph::{Graph, Layer, Names};
 use super::{Failure, Outcome};
 use crate::manifest::Manifest;
 use crate::rack::{Lease, Loan};
+use leap_os::lock;
 use leap_sdk::{Geometry, Plan};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use tokio::runtime::Handle;
 use uuid::Uuid;
 
@@ -73,10 +74,6 @@ pub struct State {
     /// What the file holds. Locked for the whole of a write, which `contents` never is.
     written: Mutex<Vec<u8>>,
     writers: Handle,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn memory_prefix(known: &Known) -> String {
