@@ -57,6 +57,13 @@ impl Node {
         self.write("leap.toml", manifest);
     }
 
+    /// Replaces the manifest, and runs `leap apply`.
+    #[track_caller]
+    pub fn apply(&self, manifest: &str) -> Finished {
+        self.write_manifest(manifest);
+        self.leap(&["apply"])
+    }
+
     /// Puts a file beside the manifest.
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
         std::fs::write(self.path(name), contents).expect("a file in the node's folder");

@@ -153,8 +153,7 @@ fn bench_reports_what_the_drive_did() {
     assert!(reads > 0);
     assert_eq!(node.json(&["status"])["stores"]["right"]["read_bytes"], reads * 8192);
 
-    node.write_manifest(&TWO_DRIVES.replace(r#""pass""#, r#""fault", fail = "reads""#));
-    node.leap(&["apply"]).success();
+    node.apply(&TWO_DRIVES.replace(r#""pass""#, r#""fault", fail = "reads""#)).success();
     assert!(
         node.leap(&["bench", "web", "--seconds", "0.1"]).failure(1).contains("the read at byte")
     );

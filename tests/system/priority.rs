@@ -37,8 +37,7 @@ fn background_reads_that_a_target_holds_back_leave_the_foreground_free() {
         drive("search", 128, "foreground"),
     ));
     let set_stall = |stall| {
-        server.write_manifest(&target(stall));
-        server.leap(&["apply"]).success();
+        server.apply(&target(stall)).success();
     };
     set_stall(true);
     let mut batch = ["one", "two"].map(|name| open(&client, name, Options::QEMU));

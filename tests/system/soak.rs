@@ -21,8 +21,7 @@ fn verified(random: &mut fastrand::Rng) -> Options {
 }
 
 fn apply(node: &Node, stack: &str) {
-    node.write_manifest(&format!("{STAYING}{stack}"));
-    node.leap(&["apply"]).success();
+    node.apply(&format!("{STAYING}{stack}")).success();
 }
 
 /// Adds a stack, disturbs it under load, and takes it away again.

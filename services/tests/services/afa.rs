@@ -1,5 +1,6 @@
 //! `afa`, and the members' side of conversion.
 
+use crate::node::running;
 use crate::raid::{
     disks, expect, filled, metric, overwrite, pattern, recover, scrub, set_away, state,
 };
@@ -110,8 +111,7 @@ fn any_members_can_fail_at_any_step_and_with_the_power() {
 #[test]
 fn members_and_the_array_work_out_the_same_parity() {
     let run = |convert, keys| {
-        let node = Simulation::new(TYPES, &stack(3, 32, "", convert, keys), 0);
-        node.start().unwrap();
+        let node = running(&stack(3, 32, "", convert, keys), 0);
         let read =
             || DISKS.map(|it| node.traffic(&format!("{it}2")).read_bytes).iter().sum::<u64>();
         let before = read();
@@ -141,8 +141,7 @@ fn members_and_the_array_work_out_the_same_parity() {
 #[test]
 fn tags_spare_a_flush_the_journal_and_survive_a_power_cut() {
     for (disk_keys, bytes) in [(TAGGED, 2 * 4096), ("", 6 * 4096)] {
-        let node = Simulation::new(TYPES, &stack(1, 32, disk_keys, 0, ""), 0);
-        node.start().unwrap();
+        let node = running(&stack(1, 32, disk_keys, 0, ""), 0);
         let written = || DISKS[..4].iter().map(|it| node.traffic(it).written_bytes).sum::<u64>();
         let mut data = vec![0; 4 * 4096];
         for block in 0..4 {
@@ -161,8 +160,7 @@ fn tags_spare_a_flush_the_journal_and_survive_a_power_cut() {
 
 #[test]
 fn another_core_borrows_stripes_and_gives_them_back_when_space_is_short() {
-    let node = Simulation::new(TYPES, &stack(1, 64, "", 4, ", transient = '192k', spare = 5"), 0);
-    node.start().unwrap();
+    let node = running(&stack(1, 64, "", 4, ", transient = '192k', spare = 5"), 0);
     node.pass(Duration::from_millis(10));
     let mut data = pattern(1, node.store("array").size() as usize);
     let (away, mut first) = (node.instances("array").remove(1), Buffer::new(4096));
@@ -227,8 +225,7 @@ fn scrubs_and_reads_heal_damage_in_both_phases() {
 
 #[test]
 fn a_full_drive_is_overwritten_again_and_again_and_a_trim_frees_the_members() {
-    let node = Simulation::new(TYPES, &stack(1, 64, "", 4, ", spare = 5"), 0);
-    node.start().unwrap();
+    let node = running(&stack(1, 64, "", 4, ", spare = 5"), 0);
     let mut data = pattern(1, node.store("array").size() as usize);
     node.write("array", 0, &data).unwrap();
     for turn in 0..1500 {
@@ -253,8 +250,7 @@ fn a_member_checks_a_conversion_and_can_run_it_twice() {
     let stack = "store.a = { type = 'disk', size = '1M' }
                  store.filter = { type = 'parity', on = 'a' }
                  store.ssd = { type = 'flash', size = '1M' }";
-    let node = Simulation::new(TYPES, stack, 0);
-    node.start().unwrap();
+    let node = running(stack, 0);
     for store in ["filter", "ssd"] {
         let convert = |source: u64, destination: u64, count: u64, index: u64, shift: u64| {
             let arguments = [source | count << 56, destination | index << 52 | shift << 56];

@@ -1,3 +1,4 @@
+use crate::node::{metric_of, running};
 use leap_sdk::testing::{Crash, Image, Simulation};
 use leap_sdk::{Error, Request, State};
 use leap_services::TYPES;
@@ -16,14 +17,11 @@ fn stack(keys: &str) -> String {
 }
 
 fn started(keys: &str) -> Simulation {
-    let node = Simulation::new(TYPES, &stack(keys), 0);
-    node.start().unwrap();
-    node
+    running(&stack(keys), 0)
 }
 
 fn metric(node: &Simulation, name: &str) -> u64 {
-    let metrics = node.store("s").status().metrics;
-    metrics.iter().find(|metric| metric.name == name).unwrap().value as u64
+    metric_of(node, "s", name) as u64
 }
 
 /// Reads some lines in requests of `len` bytes, and says how many came from the store below.

@@ -1,3 +1,4 @@
+use crate::node::running;
 use leap_sdk::testing::{Check, Simulation};
 use leap_sdk::{Error, Zone, ZoneState};
 use leap_services::TYPES;
@@ -20,8 +21,7 @@ fn tenants_of_one_drive_conform() {
 
 #[test]
 fn a_tenant_has_only_its_channels_zones() {
-    let node = Simulation::new(TYPES, &tenants("[3, 1]"), 0);
-    node.start().unwrap();
+    let node = running(&tenants("[3, 1]"), 0);
     let (store, mut report) = (node.store("a"), [Zone::default(); 16]);
     let zones = store.geometry().zones.unwrap();
     assert_eq!((store.size(), zones.channels, zones.chips_per_channel), (16 * ZONE, 2, 2));

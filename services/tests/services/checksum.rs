@@ -1,3 +1,4 @@
+use crate::node::running;
 use leap_sdk::testing::{Check, Crash, Simulation};
 use leap_sdk::{Error, State};
 use leap_services::TYPES;
@@ -10,9 +11,7 @@ fn stack(size: &str) -> String {
 }
 
 fn started() -> Simulation {
-    let node = Simulation::new(TYPES, &stack("2M"), 0);
-    node.start().unwrap();
-    node
+    running(&stack("2M"), 0)
 }
 
 /// Fills a block with one byte, and finds where it went.

@@ -1,3 +1,4 @@
+use crate::node::{metric_of, running};
 use leap_sdk::testing::{Check, Crash, Simulation};
 use leap_sdk::{Error, Request, State};
 use leap_services::TYPES;
@@ -13,9 +14,7 @@ fn stack(room: &str, keys: &str) -> String {
 }
 
 fn started(room: &str, keys: &str) -> Simulation {
-    let node = Simulation::new(TYPES, &stack(room, keys), 0);
-    node.start().unwrap();
-    node
+    running(&stack(room, keys), 0)
 }
 
 /// Blocks that each begin with that many bytes of noise, and go on with text.
@@ -29,7 +28,7 @@ fn data(seed: u64, blocks: usize, noisy: usize) -> Vec<u8> {
 }
 
 fn metric(node: &Simulation, name: &str) -> u64 {
-    node.store("s").status().metrics.iter().find(|it| it.name == name).unwrap().value as u64
+    metric_of(node, "s", name) as u64
 }
 
 fn trim(node: &Simulation, len: u64) {

@@ -2,10 +2,10 @@ use crate::log::{
     BLOCK, blocks, check_when_aged, crash_under_pressure, expect, figure, overwrite, refusal,
     shuffled, stamp, start,
 };
+use crate::node::running;
 use leap_sdk::task::join_all;
-use leap_sdk::testing::{Crash, Simulation};
+use leap_sdk::testing::Crash;
 use leap_sdk::{Error, Request, State};
-use leap_services::TYPES;
 use std::time::Duration;
 
 const ZONES: &str = "zones = { size = '128k', capacity = '96k', max_open = 3 }";
@@ -160,8 +160,7 @@ fn writes_fail_while_the_capacity_store_is_away_and_then_go_on() {
 #[test]
 fn a_fast_store_that_is_not_its_own_is_refused_by_name() {
     let other = start(&plain()).disk("fast").image();
-    let node = Simulation::new(TYPES, &plain(), 2);
-    node.start().unwrap();
+    let node = running(&plain(), 2);
     overwrite(&node, 0..blocks(&node), 1).unwrap();
     node.stop().unwrap();
     let (fast, own) = (node.disk("fast"), node.disk("fast").image());

@@ -1,7 +1,7 @@
+use crate::node::running;
 use leap_sdk::task::join;
 use leap_sdk::testing::Simulation;
 use leap_sdk::{Buffer, Error, Request, Result};
-use leap_services::TYPES;
 use std::time::Duration;
 
 const ZONE: u64 = 1 << 20;
@@ -9,9 +9,7 @@ const ZONE: u64 = 1 << 20;
 fn start(below: &str) -> Simulation {
     let stack =
         format!("store.ssd = {{ {below} }}\nstore.top = {{ type = 'deadline', on = 'ssd' }}");
-    let node = Simulation::new(TYPES, &stack, 0);
-    node.start().unwrap();
-    node
+    running(&stack, 0)
 }
 
 async fn read(node: &Simulation, offset: u64, micros: u64, fail_fast: bool) -> Result {

@@ -1,3 +1,4 @@
+use crate::node::{metric_of, running};
 use leap_sdk::testing::{Check, Crash, Guest, Simulation, seeds};
 use leap_sdk::{Buffer, Error, Request, State};
 use leap_services::TYPES;
@@ -18,16 +19,9 @@ fn stack(keys: &str) -> String {
     )
 }
 
-fn started(stack: &str) -> Simulation {
-    let node = Simulation::new(TYPES, stack, 0);
-    node.start().unwrap();
-    node
-}
-
 /// A figure of `s`, in blocks.
 fn figure(node: &Simulation, name: &str) -> u64 {
-    let metrics = node.store("s").status().metrics;
-    metrics.iter().find(|metric| metric.name == name).unwrap().value as u64 / BLOCK
+    metric_of(node, "s", name) as u64 / BLOCK
 }
 
 /// A block for each value.
@@ -89,8 +83,7 @@ fn it_conforms_while_copies_come_and_go() {
 #[test]
 fn no_crash_leaks_space_in_it_or_in_its_members() {
     for seed in seeds(4) {
-        let node = Simulation::new(TYPES, &stack("size = '1M', replica_budget = '64k'"), seed);
-        node.start().unwrap();
+        let node = running(&stack("size = '1M', replica_budget = '64k'"), seed);
         let guest = Guest::new(node.store("s").geometry(), 1 << 20, seed);
         let crash = || [Crash::Kill, Crash::PowerCut][node.random(2) as usize];
         for _ in 0..4 {
@@ -119,9 +112,10 @@ fn no_crash_leaks_space_in_it_or_in_its_members() {
 
 #[test]
 fn the_index_grows_past_its_memory_and_forgets_only_what_is_gone() {
-    let node = started(
+    let node = running(
         "store.a = { type = 'disk', size = '16M' }
          store.s = { type = 'dedup', on = 'a', size = '64M', cache_size = '64k' }",
+        0,
     );
     node.write("s", 0, &data(0..2048)).unwrap();
     (0..2048).step_by(8).for_each(|block| trim(&node, block, 3));
@@ -137,7 +131,7 @@ fn the_index_grows_past_its_memory_and_forgets_only_what_is_gone() {
 
 #[test]
 fn copies_give_way_it_warns_and_then_it_refuses_until_a_trim() {
-    let node = started(&stack("size = '8M', replica_budget = '1M'"));
+    let node = running(&stack("size = '8M', replica_budget = '1M'"), 0);
     let (room, state) = (figure(&node, "free_bytes"), || node.store("s").status().state);
     for block in 0..50 {
         put(&node, block, block).and(node.run(heat(&node, block, 4))).unwrap();
@@ -170,7 +164,7 @@ fn the_budget_follows_popularity_and_a_scan_earns_nothing() {
     for mode in ["online", "periodic"] {
         let keys =
             |budget| format!("replica_budget = {budget}, replicate = '{mode}', period = '1s'");
-        let node = started(&stack(&keys(4 * BLOCK)));
+        let node = running(&stack(&keys(4 * BLOCK)), 0);
         // The two halves share their contents, and so their counts.
         node.write("s", 0, &data((0..64).chain(0..64))).unwrap();
         node.read("s", 0, 128 * 4096).unwrap();
@@ -211,10 +205,10 @@ fn the_budget_follows_popularity_and_a_scan_earns_nothing() {
 #[test]
 fn copies_go_to_other_chips_of_a_partitioned_flash() {
     let time = |is_partitioned: bool| {
-        let node = started(&format!(
+        let node = running(&format!(
             "store.a = {{ type = 'flash', size = '16M', channels = 4, chips_per_channel = 2, partitioned = {is_partitioned} }}
              store.s = {{ type = 'dedup', on = 'a', replica_budget = '1M' }}"
-        ));
+        ), 0);
         put(&node, 0, 0).and(node.run(heat(&node, 0, 400))).unwrap();
         assert_eq!(node.store("s").status().message.is_none(), is_partitioned);
         node.pass(Duration::from_secs(1));
@@ -228,7 +222,7 @@ fn copies_go_to_other_chips_of_a_partitioned_flash() {
 
 #[test]
 fn members_are_known_by_label_and_can_grow() {
-    let node = started(&stack("size = '8M'"));
+    let node = running(&stack("size = '8M'"), 0);
     let room = figure(&node, "free_bytes");
     node.write("s", 0, &data(0..room)).unwrap();
     node.stop().unwrap();

@@ -1,5 +1,6 @@
 //! The flash model, against arithmetic done by hand.
 
+use crate::node::{metric_of, running};
 use leap_sdk::task::join;
 use leap_sdk::testing::{Check, Crash, Simulation};
 use leap_sdk::{Buffer, Error, Lifetime, Request, Result, Store, Zone, ZoneAction, ZoneState};
@@ -18,13 +19,11 @@ fn stack(keys: &str) -> String {
 }
 
 fn start(keys: &str) -> Simulation {
-    let node = Simulation::new(TYPES, &stack(keys), 1);
-    node.start().unwrap();
-    node
+    running(&stack(keys), 1)
 }
 
 fn figure(node: &Simulation, name: &str) -> f64 {
-    node.store("ssd").status().metrics.iter().find(|it| it.name == name).unwrap().value
+    metric_of(node, "ssd", name)
 }
 
 async fn read(ssd: &Store, offset: u64, len: u64, request: Request) -> Result {

@@ -1,8 +1,8 @@
 //! `limit`'s rates, in virtual time.
 
+use crate::node::running;
 use leap_sdk::prelude::*;
-use leap_sdk::testing::{Simulation, seeds};
-use leap_services::TYPES;
+use leap_sdk::testing::seeds;
 use std::time::Duration;
 
 /// How many reads of `len` bytes each of 16 readers, spread over the cores, starts in `span`.
@@ -11,8 +11,7 @@ fn reads(keys: &str, len: usize, span: Duration, seed: u64) -> [u64; 16] {
         "store.null = {{ type = 'null', size = '1M' }}\n\
          store.limit = {{ type = 'limit', on = 'null', {keys} }}"
     );
-    let node = Simulation::new(TYPES, &stack, seed);
-    node.start().unwrap();
+    let node = running(&stack, seed);
     // Time that was not used must not pile up.
     node.pass(Duration::from_secs(60));
     let (node, end, mut counts) = (&node, node.now() + span, [0; 16]);

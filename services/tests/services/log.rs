@@ -1,5 +1,6 @@
 //! What the tests of `csal` and `ftl` share. The store under test is `top`.
 
+use crate::node::{metric_of, running};
 use leap_sdk::task::join_all;
 use leap_sdk::testing::{Check, Crash, Simulation, seeds};
 use leap_sdk::{Buffer, Request, Result};
@@ -11,9 +12,7 @@ use std::rc::Rc;
 pub const BLOCK: u64 = 4096;
 
 pub fn start(stack: &str) -> Simulation {
-    let node = Simulation::new(TYPES, stack, 0);
-    node.start().unwrap();
-    node
+    running(stack, 0)
 }
 
 pub fn refusal(stack: &str) -> String {
@@ -21,7 +20,7 @@ pub fn refusal(stack: &str) -> String {
 }
 
 pub fn figure(node: &Simulation, name: &str) -> f64 {
-    node.store("top").status().metrics.iter().find(|it| it.name == name).unwrap().value
+    metric_of(node, "top", name)
 }
 
 pub fn blocks(node: &Simulation) -> u64 {
@@ -113,8 +112,7 @@ pub fn check_when_aged(stack: &str, count: u64) {
 /// short of room, and crashes its recovery too. It must lose nothing, and never be left stuck.
 pub fn crash_under_pressure(stack: &str) {
     for seed in seeds(2) {
-        let node = Simulation::new(TYPES, stack, seed);
-        node.start().unwrap();
+        let node = running(stack, seed);
         let (all, mut collected) = (blocks(&node), 0.0);
         (0..2).for_each(|_| overwrite(&node, 0..all, 0).unwrap());
         let mut known = vec![0; all as usize];

@@ -15,6 +15,7 @@ mod ftl;
 mod limit;
 mod log;
 mod mirror;
+mod node;
 mod pool;
 mod priority;
 mod raid;

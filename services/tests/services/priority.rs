@@ -1,9 +1,9 @@
 //! `priority`, on a modelled SSD of eight chips.
 
+use crate::node::running;
 use leap_sdk::task::{join, join_all};
 use leap_sdk::testing::Simulation;
 use leap_sdk::{Buffer, Request, Time};
-use leap_services::TYPES;
 use std::cell::RefCell;
 use std::time::Duration;
 
@@ -16,9 +16,7 @@ fn start(kind: &str) -> Simulation {
          [store.ssd]\ntype = 'flash'\non = 'nothing'\nsize = '1GiB'\naged = true\ngc = 'none'
          channels = 8\nchips_per_channel = 1\npage_size = {PAGE}\nread_time = '2ms'\nprogram_time = '20ms'"
     );
-    let node = Simulation::new(TYPES, &stack, 1);
-    node.start().unwrap();
-    node
+    running(&stack, 1)
 }
 
 /// Keeps `depth` requests in flight until `end`, and gives their latencies, the least first.

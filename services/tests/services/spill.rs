@@ -1,3 +1,4 @@
+use crate::node::{metric_of, running};
 use leap_sdk::testing::{Check, Crash, Guest, Image, Simulation, seeds};
 use leap_sdk::{Buffer, Error, Request, State};
 use leap_services::TYPES;
@@ -30,16 +31,9 @@ fn thin_stack(keys: &str) -> String {
     )
 }
 
-fn started(stack: &str) -> Simulation {
-    let node = Simulation::new(TYPES, stack, 0);
-    node.start().unwrap();
-    node
-}
-
 /// A figure of `s`, in extents.
 fn figure(node: &Simulation, name: &str) -> u64 {
-    let metrics = node.store("s").status().metrics;
-    metrics.iter().find(|metric| metric.name == name).unwrap().value as u64 / EXTENT
+    metric_of(node, "s", name) as u64 / EXTENT
 }
 
 fn put(node: &Simulation, extent: u64) -> leap_sdk::Result {
@@ -57,7 +51,7 @@ fn trim(node: &Simulation, offset: u64, len: u64) {
 }
 
 fn filled(size: u64, near: u64, far: u64, count: u64) -> Simulation {
-    let node = started(&stack(size, near, far, ""));
+    let node = running(&stack(size, near, far, ""), 0);
     (0..count).for_each(|extent| put(&node, extent).unwrap());
     node.run(node.flush()).unwrap();
     node
@@ -94,8 +88,7 @@ fn it_conforms_while_extents_move() {
 #[test]
 fn no_crash_leaks_space_in_it_or_in_the_tiers_below() {
     for seed in seeds(8) {
-        let node = Simulation::new(TYPES, &thin_stack("latency = '3ms'"), seed);
-        node.start().unwrap();
+        let node = running(&thin_stack("latency = '3ms'"), seed);
         let used =
             || ["s", "thin-a", "thin-b"].map(|it| node.store(it).status().used_bytes.unwrap());
         let (empty, guest) = (used(), Guest::new(node.store("s").geometry(), 2 << 20, seed));
@@ -207,7 +200,7 @@ fn a_flush_fails_while_a_far_tier_that_is_down_may_lose_a_write() {
 
 #[test]
 fn an_extent_leaves_a_thin_tier_that_has_no_room_for_a_write_to_it() {
-    let node = started(&thin_stack(""));
+    let node = running(&thin_stack(""), 0);
     // Each of these takes half an extent below, so their other halves find the first tier full.
     let halves = (0..8).map(|it| 2 * it).chain((0..8).map(|it| 2 * it + 1));
     halves.clone().for_each(|half| put(&node, half).unwrap());

@@ -1,5 +1,6 @@
 //! Queues, doorbells, reset and shutdown.
 
+use crate::node::two_cores;
 use crate::raw_host::*;
 use leap_initiator::load::{self, Pattern};
 use leap_initiator::{Options, status_of};
@@ -48,13 +49,6 @@ fn wrong_queue_commands_get_their_statuses() {
         assert_eq!(status(&mut host.admin, command), wanted, "{command:x?}");
     }
     assert_works(&mut disk, 1);
-}
-
-/// Manifest text for a node with two loops, where the machine allows it.
-fn two_cores() -> String {
-    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
-    let cpus = (0..rustix::thread::CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
-    format!("[node]\ncores = {:?}\n", cpus.take(2).collect::<Vec<_>>())
 }
 
 #[test]

@@ -19,8 +19,7 @@ fn beside_a_good_host(abuse: impl FnOnce(&Server, &mut Attached)) {
 }
 
 fn resident_mib(server: &Server) -> u64 {
-    let pages = std::fs::read_to_string(format!("/proc/{}/statm", server.node.runtime_pid()));
-    pages.unwrap().split(' ').nth(1).unwrap().parse::<u64>().unwrap() / 256
+    leap_tests::usage::resident_bytes(&[server.node.runtime_pid()]) >> 20
 }
 
 #[test]

@@ -53,8 +53,7 @@ impl Server {
     }
 
     fn apply(&self, fault_keys: &str, drive_keys: &str) {
-        self.node.write_manifest(&self.manifest(fault_keys, drive_keys));
-        self.node.leap(&["apply"]).success();
+        self.node.apply(&self.manifest(fault_keys, drive_keys)).success();
     }
 
     /// The store `name` of an array's node.
@@ -121,7 +120,5 @@ fn expect_hang_up(connection: &mut Connection) {
 }
 
 fn noise(len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
-    bytes
+    crate::raw_host::noise(len as u64, len)
 }

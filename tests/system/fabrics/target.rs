@@ -61,8 +61,7 @@ fn drives_share_a_port_and_admit_their_own_hosts() {
     server.apply("", &others(server.port, format!("'{BOB}'")));
     expect_hang_up(&mut private.io);
     assert_eq!(open.read(0, 512).unwrap(), [0; 512]);
-    server.node.write_manifest("[node]");
-    server.node.leap(&["apply"]).success();
+    server.node.apply("[node]").success();
     expect_hang_up(&mut open.io);
     assert_eq!(bob.greet().unwrap_err().kind(), io::ErrorKind::ConnectionRefused);
 }
@@ -82,8 +81,7 @@ fn a_host_gets_nothing_until_it_has_proved_its_key() {
 
     server.node.write("cut.key", &HOST_KEY[..40]);
     for file in ["cut.key", "missing.key"] {
-        server.node.write_manifest(&server.manifest("", &keys(file)));
-        let error = server.node.leap(&["apply"]).stderr;
+        let error = server.node.apply(&server.manifest("", &keys(file))).stderr;
         assert!(error.contains(file) && !error.contains(&HOST_KEY[10..30]), "{error}");
     }
 }

@@ -44,7 +44,7 @@ fn memory(name: &str, size: &str) -> String {
 }
 
 /// A manifest's line for loops on two CPUs, or on the only one.
-fn two_cores() -> String {
+pub fn two_cores() -> String {
     let allowed = rustix::thread::sched_getaffinity(None).unwrap();
     let cpus = (0..rustix::thread::CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
     format!("node.cores = {:?}\n", Vec::from_iter(cpus.take(2)))
@@ -52,15 +52,13 @@ fn two_cores() -> String {
 
 #[track_caller]
 fn apply(node: &Node, manifest: &str) -> String {
-    node.write_manifest(manifest);
-    node.leap(&["apply"]).success()
+    node.apply(manifest).success()
 }
 
 /// Applies a manifest that must be refused, and returns why.
 #[track_caller]
 fn refused(node: &Node, manifest: &str) -> String {
-    node.write_manifest(manifest);
-    node.leap(&["apply"]).failure(1)
+    node.apply(manifest).failure(1)
 }
 
 #[track_caller]
@@ -86,9 +84,7 @@ fn disk(node: &Node, drive: &str) -> Disk {
 }
 
 fn pattern(seed: u64) -> Vec<u8> {
-    let mut bytes = vec![0; 64 << 10];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
+    crate::raw_host::noise(seed, 64 << 10)
 }
 
 #[track_caller]

@@ -142,11 +142,7 @@ fn an_idle_node_sleeps_and_needs_no_huge_pages() {
         disks.queues = disks.controller.create_queues(64, None).unwrap();
     }
     let runtime = node.runtime_pid();
-    let busy = || {
-        let stat = fs::read_to_string(format!("/proc/{runtime}/stat")).unwrap();
-        let times = stat.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2);
-        Duration::from_millis(times.map(|ticks| 10 * ticks.parse::<u64>().unwrap()).sum())
-    };
+    let busy = || leap_tests::usage::cpu_time(&[runtime]);
     // A spinning loop would take several times this even on a crowded machine.
     wait_until("an idle second", || {
         let (before, began) = (busy(), Instant::now());

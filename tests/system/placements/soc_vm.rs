@@ -5,10 +5,10 @@ use crate::raw_host::{MEMORY, assert_works, drive, noise, open};
 use leap_initiator::Options;
 use leap_tests::soc_vm::{self, X86_64};
 use leap_tests::{
-    Node, Signal, Turn, free_port, needs, require, run, send_signal, wait_for_turn, wait_until,
+    Node, Signal, Turn, free_port, http, needs, require, run, send_signal, wait_for_turn,
+    wait_until,
 };
 use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
@@ -43,13 +43,6 @@ impl Placement for SocVm {
 fn an_x86_64_soc_vm_conforms() {
     require!(LAB);
     conformance::check(SocVm::new(X86_64));
-}
-
-fn scrape(port: u16) -> String {
-    let (mut stream, mut text) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), String::new());
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
-    stream.read_to_string(&mut text).unwrap();
-    text
 }
 
 /// The descriptors that the SoC VM's QEMU holds, and the files that it has mapped.
@@ -122,14 +115,11 @@ fn a_node_in_a_soc_vm_is_run_like_any_other_even_if_kvm_is_broken() {
     assert!(open(&far, "d", Options::QEMU).read(0, data.len()).unwrap() == data);
     let load = ["--rw", "randrw", "--depth", "4", "--seconds", "0.2", "--verify"];
     node.leap(&[&["bench", "t"][..], &load].concat()).success();
-    assert!(scrape(metrics).contains("drive=\"t\""));
+    assert!(http(metrics, "GET /metrics").contains("drive=\"t\""));
 
     // An image comes, grows and goes, and is the node's alone meanwhile.
     let file = drive("f", "type = 'file'\npath = 'f.img'", "");
-    let apply = |text: &str| {
-        node.write_manifest(&format!("{manifest}{text}"));
-        node.leap(&["apply"])
-    };
+    let apply = |text: &str| node.apply(&format!("{manifest}{text}"));
     apply(&file).success();
     assert_works(&mut open(&node, "f", Options::QEMU), 2);
     let rival = Node::new(&file.replace("f.img", node.path("f.img").to_str().unwrap()));
@@ -203,14 +193,11 @@ fn a_soc_vm_takes_an_ssd_and_a_block_device_through_an_upgrade() {
     assert_ne!(soc_vm::qemu_pid(&node), old);
     assert!(disk.read(0, 16384).unwrap() == expected);
     assert!(passed.read(0, 16384).unwrap() == noise(3, 16384));
-    assert!(scrape(metrics).contains("leap_drive_hosts{drive=\"s\"} 1"));
+    assert!(http(metrics, "GET /metrics").contains("leap_drive_hosts{drive=\"s\"} 1"));
 
     // The SSD goes, and can come back.
     drop(passed);
-    let apply = |more: &str| {
-        node.write_manifest(&format!("{manifest}{more}"));
-        node.leap(&["apply"])
-    };
+    let apply = |more: &str| node.apply(&format!("{manifest}{more}"));
     apply("").success();
     let absent = apply(&ssd.replace("3b", "3c")).failure(1);
     assert!(absent.contains("cannot pass 0000:3c:00.0 to the SoC VM"), "{absent}");

@@ -44,8 +44,7 @@ fn assert_refused(node: &Node, line: &str, status: i32, reason: &str) {
 
 #[track_caller]
 fn apply(node: &Node, manifest: &str) -> String {
-    node.write_manifest(manifest);
-    leap(node, "apply").success()
+    node.apply(manifest).success()
 }
 
 #[track_caller]
@@ -68,7 +67,5 @@ fn allocated(node: &Node, file: &str) -> u64 {
 }
 
 fn noise(seed: u64, len: u64) -> Vec<u8> {
-    let mut bytes = vec![0; len as usize];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
+    crate::raw_host::noise(seed, len as usize)
 }

@@ -10,11 +10,6 @@ fn wanting(etcd: &Etcd, keys: &str) -> String {
     format!("store.far = {{ type = 'rack', {keys} }}\ndrive.d.on = 'far'\n{}", etcd.table())
 }
 
-fn apply(node: &Node, manifest: &str) -> leap_tests::Finished {
-    node.write_manifest(manifest);
-    node.leap(&["apply"])
-}
-
 fn contents(node: &Node) -> Vec<u8> {
     let _ = fs::remove_file(node.path("out.img"));
     node.leap(&["export", "d", "out.img"]).success();
@@ -35,12 +30,12 @@ fn a_volume_is_one_borrowers_until_it_is_released() {
     let [mut first, second] = [(); 2].map(|()| started(etcd.node(HERE, &etcd.table())));
     wait_for_notices(&first, 3);
 
-    apply(&first, &wanting(&etcd, "size = '8MiB'")).success();
+    first.apply(&wanting(&etcd, "size = '8MiB'")).success();
     let data = Vec::from_iter((0..8 << 20).map(|at| (at % 251) as u8));
     first.write("in.img", &data);
     first.leap(&["import", "d", "in.img", "--yes"]).success();
     let terms = "size = '20MiB', iops = 40000";
-    apply(&first, &wanting(&etcd, terms)).success();
+    first.apply(&wanting(&etcd, terms)).success();
     let (id, lender_uuid) = (lease_of(&first, "far")["id"].take(), uuid(&lender));
     let id = id.as_str().unwrap();
     wait_until("the notice to change", || {
@@ -53,16 +48,14 @@ fn a_volume_is_one_borrowers_until_it_is_released() {
     assert_eq!(served["on"], format!("{id}/limit"));
 
     // Nobody else gets the space, nor the volume, even under its borrower's name.
-    assert!(apply(&second, &wanting(&etcd, "size = '8MiB'")).failure(1).contains("has no room"));
-    let error = apply(&first, &wanting(&etcd, "size = '30MiB'")).failure(1);
+    assert!(second.apply(&wanting(&etcd, "size = '8MiB'")).failure(1).contains("has no room"));
+    let error = first.apply(&wanting(&etcd, "size = '30MiB'")).failure(1);
     assert!(error.contains("refused: it can spare only 4 MiB"), "{error}");
     let address = served["attach"][0].as_str().unwrap().trim_start_matches("tcp://");
     let stranger = Host::new(&format!("{address}/{}", served["nqn"].as_str().unwrap())).unwrap();
     assert!(stranger.connect().is_err());
-    assert!(
-        apply(&lender, &etcd.table()).failure(2).contains("other nodes have volumes in `tank`")
-    );
-    assert_eq!(apply(&lender, &offer).success().lines().count(), 1);
+    assert!(lender.apply(&etcd.table()).failure(2).contains("other nodes have volumes in `tank`"));
+    assert_eq!(lender.apply(&offer).success().lines().count(), 1);
     assert!(first.leap(&["rack", "release", "far", "--yes"]).failure(1).contains("uses it"));
 
     // The lender's notice expires, etcd goes, and both ends start from their own records.
@@ -75,19 +68,19 @@ fn a_volume_is_one_borrowers_until_it_is_released() {
     lender.run();
     assert!(first.leap(&["rack", "status"]).failure(1).contains("cannot reach etcd"));
     assert!(
-        apply(&second, &wanting(&etcd, "size = '1MiB'")).failure(1).contains("cannot reach etcd")
+        second.apply(&wanting(&etcd, "size = '1MiB'")).failure(1).contains("cannot reach etcd")
     );
-    apply(&first, &etcd.table()).success();
-    apply(&first, &wanting(&etcd, terms)).success();
+    first.apply(&etcd.table()).success();
+    first.apply(&wanting(&etcd, terms)).success();
     lender.kill_runtime();
     assert!(contents(&first)[..data.len()] == data);
 
     etcd.run(std::process::Command::new(Etcd::program()));
-    apply(&first, &etcd.table()).success();
+    first.apply(&etcd.table()).success();
     first.leap(&["rack", "release", "far"]).failure(1);
     first.leap(&["rack", "release", "far", "--yes"]).success();
     assert_eq!((borrowed(&first).len(), volumes(&lender)), (0, 0));
-    wait_until("room", || apply(&second, &wanting(&etcd, "size = '24MiB'")).status.success());
+    wait_until("room", || second.apply(&wanting(&etcd, "size = '24MiB'")).status.success());
     assert!(contents(&second) == vec![0; 24 << 20]);
 }
 
@@ -102,7 +95,7 @@ fn outsiders_are_refused_and_a_failed_change_leaves_no_volume() {
     fs::copy(lender.path("ca.pem"), outsider.path("ca.pem")).unwrap();
     outsider.run();
     wait_for_notices(&outsider, 2);
-    let error = apply(&outsider, &wanting(&etcd, "size = '8MiB'")).failure(1);
+    let error = outsider.apply(&wanting(&etcd, "size = '8MiB'")).failure(1);
     assert!(error.contains("the lender at 127.0.0.1"), "{error}");
     assert_eq!(volumes(&lender), 0);
 
@@ -111,7 +104,7 @@ fn outsiders_are_refused_and_a_failed_change_leaves_no_volume() {
     let mirror = "store.a = { type = 'rack', size = '8MiB' }\n\
                   store.b = { type = 'rack', size = '8MiB' }\n\
                   store.pair = { type = 'mirror', on = ['a', 'b'] }\n";
-    let error = apply(&outsider, &(mirror.to_owned() + &etcd.table())).failure(1);
+    let error = outsider.apply(&(mirror.to_owned() + &etcd.table())).failure(1);
     assert!(error.contains("no other member of its array"), "{error}");
     assert!(lender.log().contains("lending 8 MiB"));
     wait_until("the volume to go", || borrowed(&outsider).is_empty() && volumes(&lender) == 0);

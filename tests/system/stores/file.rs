@@ -58,8 +58,7 @@ fn an_image_grows_but_never_shrinks_and_a_failed_start_changes_nothing() {
 
     node.write_manifest(&manifest(IMAGE));
     node.run();
-    node.write_manifest(&manifest(&IMAGE.replace("8M", "16M")));
-    node.leap(&["apply"]).success();
+    node.apply(&manifest(&IMAGE.replace("8M", "16M"))).success();
     assert_eq!(attach(&node).size_bytes(), 16 * MIB);
     node.stop();
     node.write_manifest(&manifest(IMAGE));

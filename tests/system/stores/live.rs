@@ -3,8 +3,7 @@
 use super::*;
 
 fn apply(node: &Node, keys: &str) {
-    node.write_manifest(&manifest(keys));
-    node.leap(&["apply"]).success();
+    node.apply(&manifest(keys)).success();
 }
 
 /// The RAM behind the runtime's kept memory.

@@ -20,14 +20,12 @@ fn mirror(members: &[&str]) -> String {
 
 #[track_caller]
 fn apply(node: &Node, manifest: &str) {
-    node.write_manifest(manifest);
-    node.leap(&["apply"]).success();
+    node.apply(manifest).success();
 }
 
 #[track_caller]
 fn refuses(node: &Node, manifest: &str, words: &str) {
-    node.write_manifest(manifest);
-    let outcome = node.leap(&["apply"]);
+    let outcome = node.apply(manifest);
     assert!(!outcome.status.success() && outcome.stderr.contains(words), "{outcome:?}");
 }
 

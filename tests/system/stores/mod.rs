@@ -14,6 +14,7 @@ mod raid;
 mod spill;
 mod versioned;
 
+use crate::raw_host::noise;
 use leap_initiator::{Disk, status_of};
 use leap_proto::nvme::Status;
 use leap_tests::{Node, wait_until};
@@ -37,12 +38,6 @@ fn store(node: &Node) -> Value {
 #[track_caller]
 fn wait_for_state(node: &Node, state: &str) {
     wait_until(&format!("the store to be {state}"), || store(node)["state"] == state);
-}
-
-fn noise(seed: u64, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
 }
 
 #[track_caller]

@@ -140,8 +140,7 @@ fn a_drive_lives_in_s3_through_throttling_and_outages() {
 
     meddler.set(|_| None);
     let text = std::fs::read_to_string(node.path("leap.toml")).unwrap();
-    node.write_manifest(&(text.clone() + "timeout = '4s'"));
-    node.leap(&["apply"]).success();
+    node.apply(&(text.clone() + "timeout = '4s'")).success();
     model[..4096].fill(7);
     disk.write(0, &model[..4096]).unwrap();
     meddler.set(|_| Some(Mischief::Refuse(403, "AccessDenied")));
@@ -155,8 +154,7 @@ fn a_drive_lives_in_s3_through_throttling_and_outages() {
     );
     meddler.set(|_| None);
     wait_for_state(&node, "healthy");
-    node.write_manifest(&text);
-    node.leap(&["apply"]).success();
+    node.apply(&text).success();
     drop(disk);
     is_fenced_out_by_its_copy(&place, node, &model);
     assert_eq!(moto.python(list).matches("other").count(), STRANGERS);

@@ -32,8 +32,7 @@ fn raid6_loses_members_and_gets_new_ones_under_load_and_crashes() {
         }
         wait_for_state(&node, "degraded");
         assert!(node.leap(&["member", "fail", "s", "a"]).failure(1).contains("\"a\""));
-        node.write_manifest(&array(["a", "f", "c", "g", "e"]));
-        node.leap(&["apply"]).success();
+        node.apply(&array(["a", "f", "c", "g", "e"])).success();
         wait_for_progress();
     });
     wait_for_state(&node, "healthy");

@@ -77,8 +77,7 @@ fn guests_and_remote_hosts_commit_while_readers_stay_pinned() {
     drop((queue, controller));
 
     let old = "drive.old = { on = 's', read_only = true, version = 'first', attach = ['vfio-user:old.sock'] }";
-    node.write_manifest(&stack(port, old));
-    node.leap(&["apply"]).success();
+    node.apply(&stack(port, old)).success();
     assert!(
         node.leap(&["version", "unpin", "d", "first", "--yes"]).failure(1).contains("drive `old`")
     );
@@ -91,8 +90,7 @@ fn guests_and_remote_hosts_commit_while_readers_stay_pinned() {
     assert!(words.starts_with("s: at version 3, with 12 KiB in the log"), "{list}");
     assert!(words.ends_with("1 first old 3 published r"), "{list}");
 
-    node.write_manifest(&stack(port, ""));
-    node.leap(&["apply"]).success();
+    node.apply(&stack(port, "")).success();
     assert!(node.leap(&["version", "pin", "d", "first"]).failure(1).contains("--move"));
     assert!(node.leap(&["version", "pin", "d", "--at", "2"]).failure(2).contains("is gone"));
     assert!(node.leap(&["version", "list", "f"]).failure(2).contains("not on a `versioned`"));

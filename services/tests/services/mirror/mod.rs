@@ -4,6 +4,7 @@ mod chaos;
 mod healing;
 mod rebuild;
 
+use crate::node::{metric_of, running};
 use leap_sdk::testing::Simulation;
 use leap_sdk::{Setup, State};
 use leap_services::TYPES;
@@ -27,9 +28,7 @@ fn plain(mirror: &str) -> String {
 }
 
 fn started(stack: &str) -> Simulation {
-    let node = Simulation::new(TYPES, stack, 0);
-    node.start().unwrap();
-    node
+    running(stack, 0)
 }
 
 fn restart(node: &Simulation, stack: &str) -> Setup {
@@ -47,7 +46,7 @@ fn message(node: &Simulation) -> String {
 }
 
 fn figure(node: &Simulation, name: &str) -> f64 {
-    node.store("m").status().metrics.iter().find(|it| it.name == name).unwrap().value
+    metric_of(node, "m", name)
 }
 
 async fn reaches(node: &Simulation, wanted: State) {

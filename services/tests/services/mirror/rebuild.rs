@@ -1,6 +1,7 @@
 //! Members that leave, return and are replaced.
 
 use super::*;
+use crate::node::running;
 use leap_sdk::task::{join, join_all};
 use leap_sdk::testing::{Crash, Guest, seeds};
 use leap_sdk::{Buffer, Error, Request};
@@ -75,8 +76,7 @@ fn a_rebuild_resumes_after_every_interruption() {
 fn writes_and_trims_across_a_rebuilds_edge_reach_the_new_member() {
     for seed in seeds(4) {
         let disks = |mirror| stack("size = '5MiB', latency = '1ms', discarded_zero = true", mirror);
-        let node = Simulation::new(TYPES, &disks(PAIR), seed);
-        node.start().unwrap();
+        let node = running(&disks(PAIR), seed);
         let guest = Guest::new(node.store("m").geometry(), 4 * MIB, seed);
         node.run(guest.work(node.instances("m"), 300));
         restart(&node, &disks("on = ['a', 'c']")).unwrap();

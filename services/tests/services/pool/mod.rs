@@ -3,9 +3,9 @@ mod model;
 mod space;
 mod volumes;
 
+use crate::node::{metric_of, running};
 use leap_sdk::testing::Simulation;
 use leap_sdk::{Buffer, Export, Request, Result, Setup, Store};
-use leap_services::TYPES;
 use serde_json::{Value, json};
 
 const CHUNK: u64 = 32 << 10;
@@ -19,9 +19,7 @@ fn stack(size: &str, drives: &str) -> String {
 }
 
 fn started(size: &str, drives: &str) -> Simulation {
-    let node = Simulation::new(TYPES, &stack(size, drives), 0);
-    node.start().unwrap();
-    node
+    running(&stack(size, drives), 0)
 }
 
 /// Gives the pool a command about `VOLUME` or `VOLUME@SNAPSHOT`.
@@ -73,5 +71,5 @@ fn used(node: &Simulation) -> u64 {
 }
 
 fn metric(node: &Simulation, name: &str) -> f64 {
-    node.store("p").status().metrics.iter().find(|metric| metric.name == name).unwrap().value
+    metric_of(node, "p", name)
 }

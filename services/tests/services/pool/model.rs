@@ -1,6 +1,7 @@
 //! Random histories of volumes, snapshots, clones, rollbacks and deletions, crashed anywhere.
 
 use super::{command, list, metric, open, order, used};
+use crate::node::running;
 use leap_sdk::task::{join, join_all};
 use leap_sdk::testing::{Check, Crash, Guest, Simulation, seeds};
 use leap_sdk::{Error, Store};
@@ -125,8 +126,7 @@ fn histories_match_the_model_and_leak_nothing() {
         let stack = STACK.replace("CHUNK", ["4096", "32768"][seed as usize % 2]);
         // Trees of one level, of two, and of three or four.
         let size = [SPAN, 64 << 20, 1 << 40][seed as usize % 3];
-        let node = Simulation::new(TYPES, &stack, seed);
-        node.start().unwrap();
+        let node = running(&stack, seed);
         let mut history = History { node, size, guests: BTreeMap::new(), names: 0 };
         (0..40).for_each(|_| history.step());
         history.guests.keys().for_each(|name| history.verify(name));
@@ -177,8 +177,7 @@ fn volumes_conform_while_snapshots_come_and_go() {
 #[test]
 fn a_snapshot_under_load_is_one_instant() {
     for seed in seeds(10) {
-        let node = Simulation::new(TYPES, &STACK.replace("CHUNK", "4096"), seed);
-        node.start().unwrap();
+        let node = running(&STACK.replace("CHUNK", "4096"), seed);
         let volume = node.run(open(&node, "v", 1 << 20, None)).unwrap();
         let write = async {
             for number in 1..=200 {

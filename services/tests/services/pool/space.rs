@@ -1,6 +1,7 @@
 //! Where space goes, and what a full pool does.
 
 use super::*;
+use crate::node::running;
 use leap_sdk::testing::Crash;
 use leap_sdk::{Error, State};
 use std::time::Duration;
@@ -115,8 +116,7 @@ fn a_pool_grows_with_its_store() {
 #[test]
 fn a_new_volume_never_shows_an_earlier_ones_data() {
     let stack = stack("4M", "").replace("discarded_zero = true", "discarded_zero = false");
-    let node = Simulation::new(TYPES, &stack, 0);
-    node.start().unwrap();
+    let node = running(&stack, 0);
     let chunks = fill(&node, &node.run(open(&node, "v", GIB, None)).unwrap(), 0);
     order(&node, "delete", "v");
     let volume = node.run(open(&node, "v", GIB, None)).unwrap();
@@ -128,8 +128,7 @@ fn a_new_volume_never_shows_an_earlier_ones_data() {
 #[test]
 fn a_power_cut_never_shows_one_clone_what_another_wrote() {
     for seed in 0..8 {
-        let node = Simulation::new(TYPES, &stack("4M", ""), seed);
-        node.start().unwrap();
+        let node = running(&stack("4M", ""), seed);
         let first = node.run(open(&node, "first", GIB, None)).unwrap();
         put(&node, &first, 0, CHUNK, 1).unwrap();
         order(&node, "snapshot", "first@s");

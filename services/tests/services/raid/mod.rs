@@ -5,6 +5,7 @@ mod damage;
 mod members;
 mod teafa;
 
+use crate::node::metric_of;
 use leap_sdk::State;
 use leap_sdk::testing::Simulation;
 use leap_services::TYPES;
@@ -96,8 +97,7 @@ pub fn metric(node: &Simulation, name: &str) -> u64 {
 }
 
 fn figure(node: &Simulation, store: &str, name: &str) -> u64 {
-    let metrics = node.store(store).status().metrics;
-    metrics.iter().find(|metric| metric.name == name).unwrap().value as u64
+    metric_of(node, store, name) as u64
 }
 
 #[track_caller]

@@ -1,6 +1,7 @@
 //! Reads that go around garbage collection.
 
 use super::*;
+use crate::node::metric_of;
 use leap_sdk::task::join;
 use leap_sdk::{Buffer, Request};
 
@@ -61,10 +62,7 @@ fn reads_go_around_collections_and_with_turns_never_wait_for_one() {
 fn a_dynamic_window_grows_at_rest_and_shrinks_under_load() {
     let level = Level { parities: 1, count: 3 };
     let (node, data) = filled(&flash_stack(level, ", gc_turns = 'dynamic'"), SPAN, 0);
-    let window = || {
-        let metrics = node.store("array").status().metrics;
-        metrics.iter().find(|metric| metric.name == "gc_window_seconds").unwrap().value
-    };
+    let window = || metric_of(&node, "array", "gc_window_seconds");
     node.pass(Duration::from_secs(5));
     assert!((1.45..1.55).contains(&window()), "{}", window());
     blocked_reads(&node, level, &data, Duration::ZERO);

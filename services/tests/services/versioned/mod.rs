@@ -1,5 +1,6 @@
 mod model;
 
+use crate::node::running;
 use leap_sdk::testing::{Check, Crash, Simulation};
 use leap_sdk::{Buffer, Command, Data, Error, Request, Result, Setup, State};
 use leap_services::TYPES;
@@ -20,9 +21,7 @@ fn stack(size: &str, more: &str) -> String {
 }
 
 fn started(size: &str) -> Simulation {
-    let node = Simulation::new(TYPES, &stack(size, ""), 0);
-    node.start().unwrap();
-    node
+    running(&stack(size, ""), 0)
 }
 
 fn ask(node: &Simulation, verb: &str, arguments: Value) -> Setup<Value> {

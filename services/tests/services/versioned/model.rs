@@ -2,6 +2,7 @@
 //! whole, each pin shows its own, and nothing else takes space.
 
 use super::*;
+use crate::node::running;
 use leap_sdk::task::join;
 use leap_sdk::testing::seeds;
 use std::cell::{Cell, RefCell};
@@ -207,8 +208,7 @@ fn every_version_is_whole_and_nothing_leaks_after_any_crash() {
             3 => stack("6M", more).replace("{ type = 'disk', size = '6M' }", mirror),
             _ => stack("6M", more),
         };
-        let node = Simulation::new(TYPES, &stack(""), seed);
-        node.start().unwrap();
+        let node = running(&stack(""), seed);
         for name in ["x", "y"] {
             ask(&node, "pin", json!({ "name": name })).unwrap();
         }
