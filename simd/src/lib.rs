@@ -11,20 +11,24 @@ pub fn xor(shards: &[&[u8]], sum: &mut [u8]) -> bool {
     if let (steps, []) = sum.as_chunks_mut()
         && is_x86_feature_detected!("avx512f")
     {
-        // SAFETY: the processor has the feature, and that is all that the function needs.
+        assert!(shards.iter().all(|shard| shard.len() >= size_of_val(steps)), "a shard is short");
+        // SAFETY: the processor has the feature, and the shards are long enough.
         unsafe { xor_steps(shards, steps) };
         return true;
     }
     false
 }
 
+/// # Safety
+/// No shard may be shorter than `steps`. Checking each load would cost a third of the speed.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f")]
-fn xor_steps(shards: &[&[u8]], steps: &mut [[u8; 128]]) {
+unsafe fn xor_steps(shards: &[&[u8]], steps: &mut [[u8; 128]]) {
     for (index, step) in steps.iter_mut().enumerate() {
         let mut sum = [0; 128];
         for shard in shards {
-            let bytes = &shard.as_chunks::<128>().0[index];
+            // SAFETY: the caller promises that the shard has this step.
+            let bytes = unsafe { shard.as_chunks::<128>().0.get_unchecked(index) };
             sum.iter_mut().zip(bytes).for_each(|(sum, byte)| *sum ^= byte);
         }
         *step = sum;
