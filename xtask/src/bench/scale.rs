@@ -16,7 +16,7 @@ const COSTS: [&str; 6] =
 const MOST_GROWTH: f64 = 15.0;
 
 pub fn measure(bench: &Bench) -> Result<()> {
-    let (usual, large) = (costs(bench, DRIVES[0])?, costs(bench, DRIVES[1])?);
+    let [usual, large] = table::at_two_sizes(bench.options.rounds, DRIVES, |it| costs(bench, it))?;
     println!("\n{NAME}, at {} and {} drives:", DRIVES[0], DRIVES[1]);
     for ((what, usual), large) in COSTS.iter().zip(usual).zip(large) {
         let (growth, verdict) = (large / usual, table::verdict(large / usual <= MOST_GROWTH));

@@ -1,6 +1,6 @@
 //! What each type that keeps a map or a table costs on large stores, and on ten times those.
 
-use super::Bench;
+use super::{Bench, table};
 use anyhow::{Context, Result, ensure};
 use leap_initiator::Disk;
 use leap_tests::{Signal, send_signal, usage};
@@ -28,8 +28,8 @@ const STORES: [(&str, &str); 12] = [
 pub fn measure(bench: &Bench) -> Result<()> {
     println!("\n{NAME}, on stores of {} and {} GiB:", GIB[0], GIB[1]);
     for (kind, keys) in STORES {
-        let [usual, large] = GIB.map(|gib| costs(bench, kind, keys, gib).context(kind));
-        let (usual, large) = (usual?, large?);
+        let costs = |gib| costs(bench, kind, keys, gib).context(kind);
+        let [usual, large] = table::at_two_sizes(bench.options.rounds, GIB, costs)?;
         let [start, restart, mib] =
             [0, 1, 2].map(|at| format!("{:.0} and {:.0}", usual[at], large[at]));
         println!("  {kind}: start {start} ms, restart {restart} ms, resident {mib} MiB");

@@ -80,3 +80,15 @@ pub fn quantiles(values: impl IntoIterator<Item = f64>) -> [f64; 3] {
     let last = values.len() - 1;
     [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]
 }
+
+/// The median of each cost at each of two sizes, which take turns.
+pub fn at_two_sizes<S: Copy, const N: usize>(
+    rounds: u32,
+    sizes: [S; 2],
+    costs: impl Fn(S) -> anyhow::Result<[f64; N]>,
+) -> anyhow::Result<[[f64; N]; 2]> {
+    let turns = (0..rounds).map(|_| Ok([costs(sizes[0])?, costs(sizes[1])?]));
+    let turns: Vec<_> = turns.collect::<anyhow::Result<_>>()?;
+    let median = |size: usize, cost: usize| quantiles(turns.iter().map(|it| it[size][cost]))[1];
+    Ok([0, 1].map(|size| std::array::from_fn(|cost| median(size, cost))))
+}
