@@ -8,7 +8,6 @@ use leap_tests::{
     Node, Signal, Turn, free_port, http, needs, require, run, send_signal, wait_for_turn,
     wait_until,
 };
-use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
