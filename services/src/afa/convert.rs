@@ -63,7 +63,10 @@ impl Engine {
                 left = self.offload(stripe, left).await;
             }
             if !left.is_empty() {
-                self.compute(state, left, &change).await?;
+                // Blocks that nobody wrote need not read the same twice, until they are written.
+                let below = self.members.geometry();
+                let may_drift = is_sealed && !(below.unwritten_zero && below.discarded_zero);
+                self.compute(state, left, may_drift, &change).await?;
             }
             change.finish().await?;
         }
@@ -103,7 +106,13 @@ impl Engine {
     }
 
     /// Works out the parity here, from the data in its place where that can be had.
-    async fn compute(&self, state: State, roles: Roles, change: &Change<'_>) -> Result {
+    async fn compute(
+        &self,
+        state: State,
+        roles: Roles,
+        may_drift: bool,
+        change: &Change<'_>,
+    ) -> Result {
         let (layout, len) = (&self.layout, self.layout.chunk as usize);
         let chunks = Vec::from_iter((0..layout.data).map(|_| Cell::new(None)));
         let fetch = async |(shard, chunk): (u64, &Cell<_>)| {
@@ -114,6 +123,11 @@ impl Engine {
         let chunks = Vec::from_iter(chunks.into_iter().filter_map(Cell::into_inner));
         let mut parity = Buffer::new(layout.parities() * len);
         self.code.encode(&Vec::from_iter(chunks.iter().map(|chunk| &**chunk)), &mut parity);
+        let pin = async |(shard, chunk): (usize, Buffer)| {
+            let spot = layout.spot(state.stripe, shard, 0);
+            change.write(spot.role, spot.offset, chunk.freeze().source(), REQUEST).await
+        };
+        join_all(chunks.into_iter().enumerate().filter(|_| may_drift).map(pin)).await?;
         let parity = parity.source();
         let spots = (layout.data..layout.count).map(|shard| layout.spot(state.stripe, shard, 0));
         let write = |(index, spot): (usize, super::layout::Spot)| {

@@ -158,7 +158,7 @@ impl Stripes {
         }
         if !damaged.is_empty() && !self.members.geometry().read_only {
             // A member that cannot take it leaves the array, and the data is still good.
-            if self.put(&mut rows, damaged, request.patient()).await.is_ok() {
+            if self.put(&mut rows, damaged, request.with_fua(false)).await.is_ok() {
                 rows.healed = (damaged.len() * length(&range)) as u64;
             }
         }
@@ -168,7 +168,7 @@ impl Stripes {
     /// Writes what some members should already hold.
     pub(super) async fn put(&self, rows: &mut Rows, roles: Roles, request: Request) -> Result {
         let (part, start) = (rows.lend(), rows.range.start);
-        let write = |role| self.members.repair(role, start, part(role), request.with_fua(false));
+        let write = |role| self.members.repair(role, start, part(role), request);
         join_all(roles.into_iter().map(write)).await
     }
 

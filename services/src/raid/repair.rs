@@ -62,7 +62,9 @@ impl Stripes {
         // One parity can mend a shard, and a second then shows whether that was the wrong one.
         // But after a crash the data is right whatever the parity says: guests may have read it.
         let can_locate = current.len() > layout.data + 1 && self.members.is_synced(range.clone());
-        let (block, mut wrong) = (self.members.geometry().block_size.into(), Roles::NONE);
+        let (block, may_drift) =
+            (self.members.geometry().block_size.into(), self.may_drift(&range));
+        let mut wrong = if may_drift { everybody } else { Roles::NONE };
         for part in pieces(range, layout.chunk) {
             if rows.with_shards(layout, &part, |shards| self.code.agrees(shards)) {
                 continue;
@@ -78,7 +80,7 @@ impl Stripes {
                 }
             }
         }
-        self.put(&mut rows, wrong & current, REQUEST).await?;
+        self.put(&mut rows, wrong & current, REQUEST.with_fua(may_drift)).await?;
         Ok(findings)
     }
 }

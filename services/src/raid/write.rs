@@ -1,9 +1,9 @@
 //! From a guest's write to updates of rows.
 
-use super::gather::Answers;
+use super::gather::{Answers, Rows};
 use super::layout::Patch;
 use super::settings::Journaled;
-use super::update::Update;
+use super::update::{Update, copy};
 use super::{Stripes, length, record};
 use crate::erasure::MOST_SHARDS;
 use leap_sdk::members::Roles;
@@ -31,11 +31,14 @@ impl Stripes {
             let start = (layout.offset(row, shard) - offset) as usize;
             start..start + len
         };
-        let parity = self.parity(&patch, |shard| &data[place(shard)], request).await?;
+        let (parity, old) = self.parity(&patch, |shard| &data[place(shard)], request).await?;
+        let old = old.filter(|_| self.may_drift(&patch.rows));
         let mut update = Update::new(patch.rows, record::DATA, Roles::NONE);
         let new = patch.shards.clone().map(|shard| (shard, data.slice(place(shard))));
         let part = |index| (layout.data + index, parity.slice(index * len..(index + 1) * len));
-        for (shard, piece) in new.chain((0..layout.parities()).map(part)) {
+        let kept = (0..layout.data).filter(|shard| !patch.shards.contains(shard));
+        let kept = kept.filter_map(|it| Some((it, copy(old.as_ref()?.of(layout.role(row, it))))));
+        for (shard, piece) in new.chain(kept).chain((0..layout.parities()).map(part)) {
             let role = layout.role(row, shard);
             (update.pieces[role], update.roles) = (Some(piece), update.roles | Roles::only(role));
         }
@@ -48,12 +51,13 @@ impl Stripes {
     }
 
     /// The parity that a patch's rows will have, from whichever of their old contents are fewest.
+    /// If that is the rest of their data, it comes too.
     async fn parity<'a>(
         &self,
         Patch { rows, shards }: &Patch,
         new: impl Fn(usize) -> &'a [u8],
         request: Request,
-    ) -> Result<Stable> {
+    ) -> Result<(Stable, Option<Rows>)> {
         let (layout, row, len) = (&self.layout, rows.start, length(rows));
         let mut parity = Buffer::new(layout.parities() * len);
         let mut old = None;
@@ -79,7 +83,7 @@ impl Stripes {
                     self.code.add(shard, rows.of(layout.role(row, shard)), &mut parity);
                     self.code.add(shard, new(shard), &mut parity);
                 }
-                return Ok(parity.freeze());
+                return Ok((parity.freeze(), None));
             }
             old = Some(rows);
         }
@@ -91,7 +95,13 @@ impl Stripes {
             };
         }
         self.code.encode(&data[..layout.data], &mut parity);
-        Ok(parity.freeze())
+        Ok((parity.freeze(), old))
+    }
+
+    /// Whether some rows may hold bytes that were never written, and that need not read the same
+    /// twice, as on a mirror of unlike stores. They are written before parity relies on them.
+    pub(super) fn may_drift(&self, rows: &Range<u64>) -> bool {
+        !self.members.geometry().unwritten_zero && !self.members.is_synced(rows.clone())
     }
 
     /// Zeroes whole stripes, whose parity is then zero too. `kind` says how.

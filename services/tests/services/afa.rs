@@ -2,7 +2,7 @@
 
 use crate::node::running;
 use crate::raid::{
-    disks, expect, filled, metric, overwrite, pattern, recover, scrub, set_away, state,
+    disks, expect, filled, metric, overwrite, pattern, recover, scrub, set_away, state, unlike_pair,
 };
 use leap_sdk::testing::{Check, Crash, Image, Simulation, seeds};
 use leap_sdk::{Buffer, Command, Data, Error, Request, State};
@@ -183,6 +183,20 @@ fn in_both_phases(parity: usize) -> (Simulation, Vec<u8>) {
     overwrite(&node, &mut data, 24 * CHUNK, &pattern(2, 2 * CHUNK));
     node.pass(Duration::from_secs(1));
     (node, data)
+}
+
+#[test]
+fn the_parity_of_a_half_filled_stripe_relies_on_no_byte_that_was_never_written() {
+    for on in [["pair", "c", "d"], ["d", "pair", "c"], ["c", "d", "pair"]] {
+        for lost in [["a", "c"], ["a", "d"], ["b", "c"], ["b", "d"]] {
+            let array = format!("store.array = {{ type = 'afa', on = {on:?}, chunk = {CHUNK} }}");
+            let (node, data) = filled(&(unlike_pair() + &array), 4096, 0);
+            node.pass(Duration::from_secs(1));
+            assert_eq!(metric(&node, "computed_chunks"), 1);
+            set_away(&node, &lost, true);
+            expect(&node, &data);
+        }
+    }
 }
 
 #[test]

@@ -29,10 +29,11 @@ fn random_stacks_conform() {
 }
 
 /// A write-back cache over larger blocks than the disk's; a `spill` that loses its kept memory
-/// before a flush; and arrays whose members change during an opening that is then killed.
+/// before a flush; arrays whose members change during an opening that is then killed; and a
+/// `raid5` that loses a member before it has prepared what a mirror below never had written.
 #[test]
 fn rare_stacks_conform() {
-    for seed in [900_170, 1980, 1_798_133_749_268] {
+    for seed in [900_170, 1980, 1_798_133_749_268, 1_798_143_855_838] {
         assert_eq!(RECIPES.check_random_stack(seed).seeds, 1);
     }
     for line in recipes_of("spill") {

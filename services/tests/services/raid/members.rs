@@ -1,4 +1,5 @@
 use super::*;
+use crate::node::running;
 use leap_sdk::testing::Image;
 use serde_json::json;
 
@@ -87,6 +88,21 @@ fn members_need_not_start_as_zeroes() {
         assert!(
             offsets().all(|offset| node.read("array", offset, 4096).unwrap() == pattern(2, 4096))
         );
+    }
+}
+
+#[test]
+fn parity_relies_on_no_byte_that_was_never_written() {
+    let stack = unlike_pair() + &Level { parities: 1, count: 3 }.over(&["pair", "c", "d"], "");
+    for (copy, is_prepared) in [("a", false), ("b", false), ("a", true), ("b", true)] {
+        let node = running(&stack, 0);
+        if is_prepared {
+            node.write("array", 4096, &pattern(1, 4096)).unwrap();
+            recover(&node);
+        }
+        node.write("array", 7 * CHUNK as u64, &pattern(2, 4096)).unwrap();
+        set_away(&node, &[copy, "c"], true);
+        assert!(node.read("array", 7 * CHUNK as u64, 4096).unwrap() == pattern(2, 4096));
     }
 }
 

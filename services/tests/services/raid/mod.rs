@@ -63,6 +63,15 @@ pub fn disks(names: &[&str], size: &str) -> String {
     names.iter().map(|it| format!("store.{it} = {{ type = 'disk', size = '{size}' }}\n")).collect()
 }
 
+/// The disks `c` and `d`, and a mirror `pair` of `a` and `b`. Where nothing was written, one of
+/// its copies reads as zeroes and the other as noise.
+pub fn unlike_pair() -> String {
+    let key = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/sample.key");
+    disks(&DISKS[..4], "4M")
+        + &format!("store.e = {{ type = 'encrypt', on = 'a', key_file = {key:?} }}\n")
+        + "store.pair = { type = 'mirror', on = ['e', 'b'] }\n"
+}
+
 /// Bytes in which no two sectors, of any editions, are alike.
 pub fn pattern(edition: u8, len: usize) -> Vec<u8> {
     let sector = |at: usize| [edition, at as u8, (at >> 8) as u8, (at * 37) as u8 ^ edition];
